@@ -1,0 +1,37 @@
+"""Optimal diagonal preconditioning, with a proof."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from optpc.errors import ScalingWarning as ScalingWarning
+    from optpc.optimize import optimal_scaling as optimal_scaling
+    from optpc.scaling import Scaling as Scaling
+
+# Loaded on first use, so that the command line answers --help without waiting for SciPy.
+_HOMES = {
+    "Scaling": "scaling",
+    "ScalingWarning": "errors",
+    "optimal_scaling": "optimize",
+    "verify": "verification",
+    "OptimalPreconditioner": "preconditioners",
+    "LeastSquaresPreconditioner": "preconditioners",
+    "lsqr": "solvers.least_squares",
+    "lsmr": "solvers.least_squares",
+    "Solver": "solvers.solver",
+    "read_matrix": "io",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'optpc' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"optpc.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

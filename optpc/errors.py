@@ -1,0 +1,37 @@
+"""The warnings and errors that more than one layer raises."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
+
+class ScalingWarning(UserWarning):
+    """The result is usable, but is not all that was asked for."""
+
+
+class NotPositiveDefiniteError(ValueError):
+    """A factorisation or an eigensolver met a matrix that is indefinite or singular."""
+
+    def __init__(self, evidence: str) -> None:
+        super().__init__(evidence)
+        self.evidence = evidence
+
+    def __str__(self) -> str:
+        return (
+            f"A is not positive definite: {self.evidence}. "
+            'Use side="both" for an indefinite system, or side="right" for least squares.'
+        )
+
+
+def warn(message: str) -> None:
+    """Issue a `ScalingWarning` that points at the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ScalingWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Operators, eigensolvers and kernels. Nothing here knows what a scaling is."""

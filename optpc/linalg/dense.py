@@ -1,0 +1,89 @@
+"""Operators for matrices that are stored in full."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg as sl
+import scipy.sparse as sp
+
+from optpc.errors import NotPositiveDefiniteError
+from optpc.linalg.blocks import Array, Matrix, adjoint, inner
+from optpc.linalg.operators import Operator
+
+_QR_BLOCK_ENTRIES = 1 << 21
+
+
+def cholesky(matrix: Array) -> Array:
+    """The upper triangular R with Rᴴ R = matrix."""
+    try:
+        return sl.cholesky(matrix, check_finite=False)
+    except np.linalg.LinAlgError:
+        raise NotPositiveDefiniteError("its Cholesky factorisation fails") from None
+
+
+def triangular_factor(matrix: Matrix) -> Array:
+    """The R of a QR factorisation, taken a block of rows at a time to keep O(n²) memory."""
+    m, n = matrix.shape
+    height = max(4 * n, _QR_BLOCK_ENTRIES // n)
+    factor = np.empty((0, n), matrix.dtype)
+    for first in range(0, m, height):
+        rows = matrix[first : first + height]
+        stack = np.vstack([factor, rows.toarray() if sp.issparse(rows) else rows])
+        factor = np.linalg.qr(stack, mode="r")
+    return factor
+
+
+class DenseOperator(Operator):
+    def __init__(self, matrix: Array) -> None:
+        super().__init__(len(matrix), matrix.dtype)
+        self._matrix = matrix
+
+    def multiply(self, block: Array) -> Array:
+        return self._matrix @ block
+
+    def factorize(self) -> Operator:
+        return TriangularInverse(cholesky(self._matrix))
+
+    def factorization_pays(self, products: float) -> bool:
+        # Cholesky runs at the speed of arithmetic, and a product at that of memory.
+        return self.size < 2000 * products
+
+    def to_dense(self) -> Array:
+        return self._matrix
+
+
+class FactoredOperator(Operator):
+    """Rᴴ R for an upper triangular R. Never forming it keeps its small eigenvalues."""
+
+    def __init__(self, factor: Array) -> None:
+        super().__init__(len(factor), factor.dtype)
+        self.factor = factor
+        self._adjoint = adjoint(factor)
+
+    def multiply(self, block: Array) -> Array:
+        return self._adjoint @ (self.factor @ block)
+
+    def energy(self, block: Array) -> float:
+        image = self.factor @ block
+        return inner(image, image)
+
+    def factorize(self) -> Operator:
+        if not self.factor.diagonal().all():
+            raise NotPositiveDefiniteError("it is singular")
+        return TriangularInverse(self.factor)
+
+    def factorization_pays(self, products: float) -> bool:
+        return True
+
+
+class TriangularInverse(Operator):
+    """inv(Rᴴ R) for an upper triangular R."""
+
+    def __init__(self, factor: Array) -> None:
+        super().__init__(len(factor), factor.dtype)
+        self._factor = np.asfortranarray(factor)
+        (self._solve,) = sl.get_lapack_funcs(("trtrs",), (self._factor,))
+
+    def multiply(self, block: Array) -> Array:
+        half = self._solve(self._factor, block, trans=2)[0]
+        return np.ascontiguousarray(self._solve(self._factor, half, overwrite_b=True)[0])

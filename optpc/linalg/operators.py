@@ -1,0 +1,152 @@
+"""The operator protocol: all that the low-rank method and the eigensolvers ask of a matrix."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from optpc.linalg.blocks import Array, inner, row_norms, scale_rows
+
+Summable = TypeVar("Summable", float, Array)
+
+
+class Processes:
+    """The processes that share an operator's rows. This one is alone; MPI overrides it."""
+
+    count = 1
+
+    def sum(self, local: Summable) -> Summable:
+        return local
+
+    def min(self, local: float) -> float:
+        return local
+
+    def max(self, local: float) -> float:
+        return -self.min(-local)
+
+    def any(self, local: bool) -> bool:
+        return self.max(float(local)) > 0
+
+
+ALONE = Processes()
+
+
+class Operator(ABC):
+    """A Hermitian matrix M, of which this process holds `rows` of the `size` rows.
+
+    Only `multiply` must be written. The other methods are built on it, and a subclass
+    overrides those that it can fuse. With several processes every method is collective.
+    """
+
+    approximate_inverse: Callable[[Array], Array] | None = None
+    """A positive definite stand-in for inv(M), applied to a block, if the user has one."""
+
+    has_single_precision = False
+    """Whether float32 blocks are multiplied faster, and come back as float32."""
+
+    def __init__(self, rows: int, dtype: Any, processes: Processes = ALONE) -> None:
+        self.rows = rows
+        self.dtype = np.result_type(dtype, np.float64)
+        self.processes = processes
+        self.size = int(processes.sum(float(rows)))
+
+    @abstractmethod
+    def multiply(self, block: Array) -> Array:
+        """M @ block as a new array, for the local rows of a vector or a block."""
+
+    def factorize(self) -> Operator | None:
+        """inv(M) from a factorisation, if one can be had at a bearable price.
+
+        Raises `NotPositiveDefiniteError` if it fails.
+        """
+        return None
+
+    def factorization_pays(self, products: float) -> bool:
+        """Whether `factorize` is predicted to beat an iterative solver of this many steps."""
+        return False
+
+    def to_dense(self) -> Array:
+        """All of M. One process only."""
+        return self.multiply(np.eye(self.rows, dtype=self.dtype))
+
+    def inner(self, left: Array, right: Array) -> float:
+        return self.processes.sum(inner(left, right))
+
+    def energy(self, block: Array) -> float:
+        """tr(blockᴴ M block)."""
+        return self.inner(block, self.multiply(block))
+
+    def random(self, rng: np.random.Generator, *columns: int) -> Array:
+        """The local rows of a Gaussian vector or block."""
+        values = rng.standard_normal((self.rows, *columns))
+        if self.dtype.kind == "c":
+            return values + 1j * rng.standard_normal(values.shape)
+        return values
+
+    def sweep(
+        self, source: Array, radii: Array, block: Array, ahead: Array, momentum: float
+    ) -> Array:
+        """Multiply, then renormalise the rows. Returns the row norms of M @ source.
+
+        `block` becomes M @ source with the row norms `radii`; a zero row keeps its old value.
+        `ahead` becomes the new block plus `momentum` times its change.
+        """
+        image = self.multiply(source)
+        norms = row_norms(image)
+        moved = norms > 0
+        image *= (radii / np.where(moved, norms, 1))[:, None]
+        if not moved.all():
+            image[~moved] = block[~moved]
+        np.subtract(image, block, out=ahead)
+        ahead *= momentum
+        ahead += image
+        block[...] = image
+        return norms
+
+    def relax(self, block: Array, rhs: Array, other: Array, weight: float, step: float) -> None:
+        """One step of a three-term iteration for M x = rhs, written over `other`:
+
+        other = weight * block + (1 - weight) * other + step * (rhs - M @ block).
+        """
+        other += weight * (block - other) + step * (rhs - self.multiply(block))
+
+    def lanczos(self, scale: Array, state: Array, steps: int) -> tuple[Array, Array]:
+        """Up to `steps` Lanczos steps on diag(scale) M diag(scale).
+
+        `state` has four rows: the current unit vector, the one before it times their
+        coupling, and two of scratch. Returns the new diagonal and off-diagonal entries.
+        """
+        current, last = state[:2]
+        alphas, betas = [], []
+        for _ in range(steps):
+            image = self.multiply(scale * current)
+            image *= scale
+            image -= last
+            alphas.append(self.inner(current, image))
+            image -= alphas[-1] * current
+            betas.append(self.inner(image, image) ** 0.5)
+            if not betas[-1] > 0:
+                break
+            np.multiply(current, betas[-1], out=last)
+            np.multiply(image, 1 / betas[-1], out=current)
+        return np.array(alphas), np.array(betas)
+
+
+class ProductOperator(Operator):
+    """diag(scale) M diag(scale), for an M that is known only through a function."""
+
+    def __init__(
+        self,
+        product: Callable[[Array], Array],
+        scale: Array,
+        dtype: Any,
+        processes: Processes = ALONE,
+    ) -> None:
+        super().__init__(len(scale), dtype, processes)
+        self._product, self._scale = product, scale
+
+    def multiply(self, block: Array) -> Array:
+        return scale_rows(self._scale, self._product(scale_rows(self._scale, block)))

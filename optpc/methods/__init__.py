@@ -1,0 +1,42 @@
+"""The table of methods. Each lives in a module of its own, as ``solve(problem, run)``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from importlib import import_module
+
+from optpc.certificate import SIDES, Side
+from optpc.methods.run import Candidate, Run
+from optpc.problem import Problem
+
+
+@dataclass(frozen=True)
+class Method:
+    module: str
+    sides: tuple[Side, ...]
+    distributed: bool = False
+    """Whether it runs on an operator whose rows are spread over several processes."""
+
+    def solve(self, problem: Problem, run: Run) -> Candidate:
+        return import_module(f"optpc.methods.{self.module}").solve(problem, run)
+
+
+METHODS = {
+    "auto": Method("auto", SIDES, distributed=True),
+    "low-rank": Method("low_rank", ("symmetric", "right"), distributed=True),
+    "interior-point": Method("interior_point", SIDES),
+}
+
+
+def choose(name: str, problem: Problem) -> Method:
+    """The method of that name, or an error that names one that applies."""
+    method = METHODS[name]
+    if problem.side not in method.sides:
+        fitting = ", ".join(f'"{k}"' for k, other in METHODS.items() if problem.side in other.sides)
+        raise ValueError(
+            f'method="{name}" does not apply to this side and shape of matrix. '
+            f"Use one of {fitting}."
+        )
+    if problem.processes.count > 1 and not method.distributed:
+        raise ValueError(f'method="{name}" cannot run on several processes. Use "low-rank".')
+    return method

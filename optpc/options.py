@@ -1,0 +1,86 @@
+"""The keywords of `optimal_scaling`, checked once for every caller."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from math import inf
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from optpc.certificate import SIDES, Side
+from optpc.methods import METHODS
+from optpc.scaling import Step
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        listed = ", ".join(f'"{choice}"' for choice in choices)
+        raise ValueError(
+            f"{name}={value!r} is unknown{_hint(value, choices)}. Use one of {listed}."
+        )
+
+
+def require_number(name: str, value: Any, wanted: str, holds: Callable[[Any], bool]) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name}={value!r} is not a number. Pass {wanted}.")
+    if not holds(value):
+        raise ValueError(f"{name}={value!r} is out of range. Pass {wanted}.")
+
+
+def _hint(value: object, choices: Collection[str]) -> str:
+    close = get_close_matches(str(value), choices, n=1)
+    return f' (did you mean "{close[0]}"?)' if close else ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    side: Side = "symmetric"
+    rtol: float = 1e-2
+    method: str = "auto"
+    start: Any = None
+    maxiter: int | None = None
+    time_limit: float | None = None
+    rng: int | np.random.Generator | None = 0
+    callback: Callable[[Step], object] | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("side", self.side, SIDES)
+        require_choice("method", self.method, METHODS)
+        require_number("rtol", self.rtol, "a positive number, such as 0.01", lambda x: 0 < x < inf)
+        if self.maxiter is not None:
+            require_number(
+                "maxiter",
+                self.maxiter,
+                "a whole number of rounds, or None",
+                lambda x: isinstance(x, Integral) and int(x) >= 0,
+            )
+        if self.time_limit is not None:
+            require_number("time_limit", self.time_limit, "seconds, or None", lambda x: x >= 0)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback={self.callback!r} cannot be called. Pass a function.")
+        if not isinstance(self.progress, bool | np.bool_):
+            raise TypeError(f"progress={self.progress!r} is not a flag. Pass True or False.")
+
+    def generator(self) -> np.random.Generator:
+        try:
+            return np.random.default_rng(self.rng)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"rng={self.rng!r} is no seed. Pass a non-negative integer or a NumPy Generator."
+            ) from None
+
+
+def reject_unknown(keywords: Collection[str]) -> None:
+    """Name a keyword that `optimal_scaling` does not have, and those that it has."""
+    known = [option.name for option in fields(Options)]
+    for keyword in keywords:
+        if keyword not in known:
+            raise TypeError(
+                f"{keyword}= is not an option{_hint(keyword, known)}. "
+                f"The options are {', '.join(known)}."
+            )

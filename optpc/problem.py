@@ -1,0 +1,157 @@
+"""The question as the methods see it.
+
+A problem's matrix is tall or square, has full column rank, and is already scaled by the
+baseline, so that scales of one mean Jacobi. `optpc.reductions` brings user input to this form.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from math import inf
+
+import numpy as np
+import scipy.linalg as sl
+
+from optpc.certificate import Certificate, Side, lower_bound
+from optpc.errors import NotPositiveDefiniteError
+from optpc.linalg.blocks import EPSILON, Array, squared_row_norms
+from optpc.linalg.dense import FactoredOperator, cholesky
+from optpc.linalg.operators import ALONE, Operator, Processes
+from optpc.linalg.pencil import Pencil, Spectrum
+from optpc.linalg.threads import single_blas_thread
+
+# Up to this size a dense eigensolver is as quick as Lanczos, and exact.
+_ALWAYS_DENSE = 100
+# Up to this size it is quicker where many digits of a cluster are wanted.
+_DENSE_FOR_MANY_DIGITS = 3000
+
+
+class Problem(ABC):
+    """Minimise the condition number of diag(row) @ matrix @ diag(col)."""
+
+    side: Side
+    shape: tuple[int, int]
+    """The lengths of `row` and `col` on this process."""
+    size: int
+    """The number of columns, over all processes."""
+    dtype: np.dtype[np.generic]
+    processes: Processes = ALONE
+    baseline: Spectrum
+    """The spectrum with scales of one."""
+
+    @property
+    def power(self) -> int:
+        """The SDPs work with Gram matrices, whose condition number is cond ** power."""
+        return 1 if self.side == "symmetric" else 2
+
+    @abstractmethod
+    def spectrum(self, row: Array, col: Array) -> Spectrum:
+        """The converged extreme singular values of the scaled matrix."""
+
+    @abstractmethod
+    def bound(self, certificate: Certificate) -> float:
+        """The lower bound on the optimal condition number that the certificate proves."""
+
+    def rounding(self, cond: float) -> float:
+        """The relative error that double precision leaves in a condition number this large."""
+        return EPSILON * (cond + 8)
+
+
+class OperatorProblem(Problem):
+    """Side "symmetric" for A = M, or side "right" for any A with Aᴴ A = M.
+
+    M has a diagonal of about one. `row` is ignored: for both sides the task is the condition
+    number of diag(col) M diag(col). Raises `NotPositiveDefiniteError` unless M is.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        side: Side,
+        *,
+        rtol: float,
+        rng: np.random.Generator,
+        out_of_time: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self.operator, self.side = operator, side
+        self.shape, self.size = (operator.rows, operator.rows), operator.size
+        self.dtype, self.processes = operator.dtype, operator.processes
+        self.pencil = Pencil(operator, rng)
+        self.tolerance = min(1e-3, rtol / 10)
+        """How far an eigenvalue of M can lie beyond the one that we report."""
+        with single_blas_thread():
+            self.baseline = self.measure(np.ones(operator.rows), out_of_time=out_of_time)
+        if self.rounding(self.baseline.cond) > 0.25:
+            raise NotPositiveDefiniteError("it is singular to working precision")
+
+    @cached_property
+    def gram(self) -> Array:
+        """M as a dense array."""
+        return self.operator.to_dense()
+
+    @cached_property
+    def factor(self) -> Array:
+        """The dense upper triangular R with Rᴴ R = M. More accurate than `gram`, if they differ."""
+        if isinstance(self.operator, FactoredOperator):
+            return self.operator.factor
+        return cholesky(self.gram)
+
+    def measure(
+        self,
+        col: Array,
+        *,
+        give_up_above: float = inf,
+        out_of_time: Callable[[], bool] = lambda: False,
+    ) -> Spectrum:
+        """`spectrum`, but it may stop unconverged once the cond is known to be above a limit."""
+        dense_limit = _ALWAYS_DENSE if self.tolerance > 1e-5 else _DENSE_FOR_MANY_DIGITS
+        # The first measurement also prepares the pencil's solves, so it cannot be skipped.
+        dense = self.size <= dense_limit and self.processes.count == 1
+        if not dense or give_up_above < inf or not hasattr(self, "baseline"):
+            ends = self.pencil.measure(
+                col,
+                1e-2 if dense else self.tolerance,
+                give_up_above=give_up_above**self.power,
+                out_of_time=out_of_time,
+            )
+            if not (dense and ends.converged):
+                root = 1 / self.power
+                return Spectrum(max(ends.smallest, 0) ** root, ends.largest**root, ends.converged)
+        values = sl.svdvals(self.factor * col, check_finite=False) ** (2 / self.power)
+        return Spectrum(float(values[-1]), float(values[0]))
+
+    def spectrum(self, row: Array, col: Array) -> Spectrum:
+        with single_blas_thread():
+            return self.measure(col)
+
+    def bound(self, certificate: Certificate) -> float:
+        low, high = squared_row_norms(certificate.low), squared_row_norms(certificate.high)
+        used = high > 0
+        least = self.processes.min(float((low[used] / high[used]).min(initial=inf)))
+        top, bottom = self.operator.energy(certificate.high), self.operator.energy(certificate.low)
+        if not (bottom > 0 and least < inf):
+            return 1.0
+        return max(1.0, least * top / bottom) ** (1 / self.power)
+
+    def rounding(self, cond: float) -> float:
+        squared = self.side == "right" and not isinstance(self.operator, FactoredOperator)
+        return super().rounding(cond * cond if squared else cond)
+
+
+class DenseProblem(Problem):
+    """Side "left" or "both" for a dense matrix."""
+
+    def __init__(self, matrix: Array, side: Side) -> None:
+        self.matrix, self.side = matrix, side
+        m, n = matrix.shape
+        self.shape, self.size, self.dtype = (m, n), n, matrix.dtype
+        self.baseline = self.spectrum(np.ones(m), np.ones(n))
+
+    def spectrum(self, row: Array, col: Array) -> Spectrum:
+        values = sl.svdvals(row[:, None] * self.matrix * col, check_finite=False)
+        return Spectrum(float(values[-1]), float(values[0]))
+
+    def bound(self, certificate: Certificate) -> float:
+        return lower_bound(self.matrix.__matmul__, self.side, certificate)

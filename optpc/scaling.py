@@ -1,0 +1,94 @@
+"""The answer: the scales, what they achieve, and what is proven of the optimum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from optpc.certificate import Certificate, Side
+from optpc.linalg.blocks import Array
+
+
+class Step(NamedTuple):
+    """One round of a method, as `callback` receives it and `Scaling.history` keeps it.
+
+    `cond` is the method's running estimate. Only the `cond` of a `Scaling` is measured in full.
+    """
+
+    iteration: int
+    cond: float
+    lower_bound: float
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Scaling:
+    """A diagonal scaling: the scaled matrix is ``diag(row) @ A @ diag(col)``.
+
+    Attributes
+    ----------
+    side : str
+        Which sides were free.
+    row, col : ndarray
+        Finite, positive and read-only. A side that is not scaled is all ones. The largest
+        singular value of the scaled matrix is about 1.
+    cond : float
+        ``numpy.linalg.cond`` of the scaled matrix, from converged eigenvalues.
+    cond_baseline : float
+        The same with Jacobi ("symmetric"), unit rows ("left") or unit columns (otherwise).
+    cond_before : float
+        A cheap estimate from below of the condition number of A itself.
+    lower_bound : float
+        No scaling of these sides has a lower condition number.
+    certificate : Certificate or None
+        The proof of `lower_bound`, which `optpc.verify` rechecks. Without one the bound is 1.
+    converged : bool
+        Whether ``cond <= (1 + rtol) * lower_bound``.
+    status : str
+        Why it stopped, in plain words.
+    method : str
+        The method that found the scales.
+    iterations, seconds, history
+        The rounds, the time, and a `Step` for each round.
+    """
+
+    side: Side
+    row: Array
+    col: Array
+    cond: float
+    cond_baseline: float
+    cond_before: float
+    lower_bound: float
+    certificate: Certificate | None
+    converged: bool
+    status: str
+    method: str
+    iterations: int
+    seconds: float
+    history: tuple[Step, ...]
+
+    def __post_init__(self) -> None:
+        proof = self.certificate
+        for array in (self.row, self.col, *((proof.low, proof.high) if proof else ())):
+            array.flags.writeable = False
+
+    @property
+    def gap(self) -> float:
+        """At most how far `cond` is above the optimum: ``cond / lower_bound - 1``."""
+        return max(0.0, self.cond / self.lower_bound - 1)
+
+    def __repr__(self) -> str:
+        baseline = {"symmetric": "with Jacobi", "left": "with unit rows"}
+        rows = [
+            ("cond before", f"≥ {self.cond_before:.5g}"),
+            (f"cond {baseline.get(self.side, 'with unit columns')}", f"{self.cond_baseline:.5g}"),
+            ("cond now", f"{self.cond:.5g}"),
+            ("proven lower bound", f"{self.lower_bound:.5g}"),
+            ("gap", f"{100 * self.gap:.2g}%" if self.gap < 0.1 else f"{self.gap:,.0%}"),
+            ("time", f"{self.seconds:.3g} s"),
+        ]
+        title = (
+            f'Scaling of a {len(self.row)} x {len(self.col)} matrix, side="{self.side}", '
+            f'method="{self.method}"'
+        )
+        return "\n".join([title, *(f"  {k:24}{v:>14}" for k, v in rows), f"  {self.status}"])

@@ -1,0 +1,107 @@
+"""The one place where a user's matrix is checked and brought to double precision."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint
+
+
+def as_matrix(A: Any, name: str = "A") -> Matrix:
+    """A as a float64 or complex128 ndarray or canonical CSR array, with finite entries.
+
+    The result may share memory with A, and must not be written to.
+    """
+    if isinstance(A, np.ma.MaskedArray) and np.ma.is_masked(A):
+        raise ValueError(f"{name} has masked entries. Fill them, or drop their rows.")
+    try:
+        matrix = A if sp.issparse(A) else np.asarray(A)
+    except ValueError:
+        raise TypeError(f"{name} is ragged. Give every row the same length.") from None
+    if matrix.dtype.kind not in "biufc":
+        what = f"an array of {matrix.dtype}" if matrix.ndim else f"a {type(A).__name__}"
+        raise TypeError(
+            f"{name} is {what}. Pass a NumPy array of numbers or a SciPy sparse matrix."
+        )
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} has the shape {matrix.shape}. Pass a matrix with two dimensions.")
+    if 0 in matrix.shape:
+        raise ValueError(
+            f"{name} is empty, with the shape {matrix.shape}. It needs a row and a column at least."
+        )
+    matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
+    if sp.issparse(matrix):
+        matrix = sp.csr_array(matrix)
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+    require_finite(matrix, name)
+    return matrix
+
+
+def require_finite(matrix: Matrix, name: str = "A") -> None:
+    finite = np.isfinite(matrix.data if sp.issparse(matrix) else matrix)
+    if not finite.all():
+        i, j = _position(matrix, int(finite.argmin()))
+        raise ValueError(
+            f"{name}[{i}, {j}] is {matrix[i, j]}. Replace every NaN and inf with a number "
+            f"({finite.size - np.count_nonzero(finite)} found)."
+        )
+
+
+def _position(matrix: Matrix, entry: int) -> tuple[int, int]:
+    """The row and column of a stored entry of a dense or CSR matrix."""
+    if sp.issparse(matrix):
+        return int(matrix.indptr.searchsorted(entry, "right")) - 1, int(matrix.indices[entry])
+    return divmod(entry, matrix.shape[1])
+
+
+def require_square(shape: tuple[int, ...]) -> None:
+    if shape[0] != shape[1]:
+        raise ValueError(
+            f'A is {shape[0]} x {shape[1]}, not square, and side="symmetric" needs a Hermitian '
+            'positive definite matrix. For least squares use side="right", or '
+            "LeastSquaresPreconditioner."
+        )
+
+
+def positive_diagonal(diagonal: Array, first_row: int = 0) -> Array:
+    """The real part of the diagonal of a matrix that should be positive definite."""
+    bad = ~(diagonal.real > 0)
+    if bad.any():
+        local = int(bad.argmax())
+        i = first_row + local
+        raise ValueError(
+            f"the diagonal entry A[{i}, {i}] is {diagonal[local]:g}, so A is not positive "
+            'definite. Use side="both" for an indefinite or nonsymmetric system, or '
+            'side="right" for least squares.'
+        )
+    return diagonal.real
+
+
+def asymmetry_allowed(A: Any) -> float:
+    """How far from Hermitian rounding may have left A, once it has a unit diagonal."""
+    dtype = np.dtype(getattr(A, "dtype", float))
+    return max(1e-10, 100 * float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0)
+
+
+def hermitian_part(unit: Matrix, original: Matrix, allowed: float) -> Matrix:
+    """`unit`, which is `original` with a unit diagonal, rid of any asymmetry from rounding."""
+    # Two products tell an exactly Hermitian matrix, and need no transposed copy.
+    probe = 2 + np.sin(np.arange(unit.shape[0]) ** 1.5)
+    image = unit @ probe
+    if np.abs(image - (unit.T @ probe).conj()).max() <= 64 * EPSILON:
+        return unit
+    skew = abs(unit - adjoint(unit))
+    sizes = skew.data if sp.issparse(skew) else skew
+    if sizes.max(initial=0) > allowed:
+        i, j = _position(skew, int(sizes.argmax()))
+        raise ValueError(
+            f"A is not Hermitian (symmetric): A[{i}, {j}] is {original[i, j]:.12g} but "
+            f'A[{j}, {i}] is {original[j, i]:.12g}. Use side="both" for a nonsymmetric system, '
+            "or pass (A + A.conj().T) / 2 if the difference is noise."
+        )
+    return (unit + adjoint(unit)) / 2

@@ -1,0 +1,70 @@
+"""Test matrices, and the truth about them, computed without any code from optpc."""
+
+import numpy as np
+import scipy.sparse as sp
+
+
+def dense(A):
+    return A.toarray() if sp.issparse(A) else np.asarray(A)
+
+
+def scaled_cond(A, scaling):
+    return np.linalg.cond(scaling.row[:, None] * dense(A) * scaling.col)
+
+
+def proven_bound(A, side, certificate):
+    """The bound of weak duality, straight from its definition."""
+    if certificate is None:
+        return 1.0
+    A, U, V = dense(A), certificate.low, certificate.high
+    if A.shape[0] < A.shape[1]:
+        A, side = A.conj().T, {"left": "right", "right": "left"}.get(side, side)
+
+    def quotient(P, Q, rowwise):
+        p, q = np.linalg.norm(P, axis=1), np.linalg.norm(Q, axis=1)
+        return min(p[q > 0] / q[q > 0]) if rowwise else np.linalg.norm(p) / np.linalg.norm(q)
+
+    if side == "symmetric":
+        energies = [np.trace(X.conj().T @ A @ X).real for X in (V, U)]
+        return quotient(U, V, True) ** 2 * energies[0] / energies[1]
+    return quotient(U, V, side != "left") * quotient(A @ V, A @ U, side != "right")
+
+
+def assert_proven(A, scaling, rtol=1e-2):
+    """The reported cond is the true one, and the certificate proves it within rtol."""
+    cond = scaled_cond(A, scaling)
+    bound = max(1.0, proven_bound(A, scaling.side, scaling.certificate))
+    assert abs(scaling.cond / cond - 1) < min(1e-3, rtol / 5)
+    assert scaling.lower_bound <= bound * (1 + 1e-8)
+    assert cond <= (1 + rtol) * bound
+    assert scaling.converged
+
+
+def gaussian(rng, m, n, *, complex_entries=False):
+    """A dense matrix whose rows and columns are in very different units."""
+    A = rng.standard_normal((m, n))
+    if complex_entries:
+        A = A + 1j * rng.standard_normal((m, n))
+    return np.exp(rng.standard_normal((m, 1))) * A * np.exp(2 * rng.standard_normal(n))
+
+
+def positive_definite(rng, n, *, complex_entries=False):
+    A = gaussian(rng, n + 3, n, complex_entries=complex_entries)
+    return A.conj().T @ A
+
+
+def sparse_positive_definite(rng, n, *, complex_entries=False, shift=1e-2):
+    """A banded Gram matrix, for which Jacobi is not optimal."""
+    offsets = [k for k in (0, 1, 2, 7) if k < n]
+    bands = [gaussian(rng, n - k, 1, complex_entries=complex_entries)[:, 0] for k in offsets]
+    B = sp.diags_array([band / np.median(abs(band)) for band in bands], offsets=offsets)
+    units = sp.diags_array(np.exp(rng.standard_normal(n)))
+    return sp.csr_array(units @ (B.conj().T @ B + shift * sp.eye_array(n)) @ units)
+
+
+def laplacian(*shape):
+    """The Dirichlet Laplacian of a grid. It has property A, so Jacobi is optimal."""
+    A = sp.csr_array((1, 1))
+    for n in shape:
+        A = sp.kronsum(A, sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)))
+    return sp.csr_array(A)
