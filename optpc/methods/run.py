@@ -16,6 +16,7 @@ from optpc.scaling import Step
 
 ROUNDING = "rounding errors allow no more"
 STALLED = "the method stopped making progress"
+CAPPED = "max_spread binds"
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,16 @@ class Candidate:
     """Who found them, if the method that was called passed the work on."""
 
 
+@dataclass(frozen=True)
+class SpreadCap:
+    """The user's scales are `row` and `col` times a problem's. On each side that is scaled,
+    their largest may be at most `limit` times their smallest."""
+
+    limit: float
+    row: Array
+    col: Array
+
+
 @dataclass
 class Run:
     """One optimisation's tolerance, budget and record."""
@@ -40,6 +51,9 @@ class Run:
     rtol: float
     rng: np.random.Generator
     start: Candidate | None = None
+    cap: SpreadCap | None = None
+    units: tuple[Array, Array] | None = None
+    """The row and column scales that turned the user's matrix into the problem's."""
     maxiter: int | None = None
     time_limit: float | None = None
     observers: list[Callable[[Step], object]] = field(default_factory=list)
