@@ -16,6 +16,8 @@ class Method:
     sides: tuple[Side, ...]
     distributed: bool = False
     """Whether it runs on an operator whose rows are spread over several processes."""
+    heuristic: bool = False
+    """Whether it is a baseline: it claims no optimum, so its scales come back as they are."""
 
     def solve(self, problem: Problem, run: Run) -> Candidate:
         return import_module(f"optpc.methods.{self.module}").solve(problem, run)
@@ -25,6 +27,10 @@ METHODS = {
     "auto": Method("auto", SIDES, distributed=True),
     "low-rank": Method("low_rank", ("symmetric", "right"), distributed=True),
     "interior-point": Method("interior_point", SIDES),
+    "jacobi": Method("jacobi", SIDES, heuristic=True),
+    "ruiz": Method("ruiz", SIDES, heuristic=True),
+    "sinkhorn": Method("sinkhorn", SIDES, heuristic=True),
+    "frobenius": Method("frobenius", SIDES, heuristic=True),
 }
 
 
