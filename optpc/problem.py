@@ -7,7 +7,6 @@ baseline, so that scales of one mean Jacobi. `optpc.reductions` brings user inpu
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from math import inf
 
@@ -19,7 +18,7 @@ from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.blocks import EPSILON, Array, squared_row_norms
 from optpc.linalg.dense import FactoredOperator, cholesky
 from optpc.linalg.operators import ALONE, Operator, Processes
-from optpc.linalg.pencil import Pencil, Spectrum
+from optpc.linalg.pencil import Deadline, Pencil, Spectrum, no_deadline
 from optpc.linalg.threads import single_blas_thread
 
 # Up to this size a dense eigensolver is as quick as Lanczos, and exact.
@@ -73,7 +72,7 @@ class OperatorProblem(Problem):
         *,
         rtol: float,
         rng: np.random.Generator,
-        out_of_time: Callable[[], bool] = lambda: False,
+        out_of_time: Deadline = no_deadline,
     ) -> None:
         self.operator, self.side = operator, side
         self.shape, self.size = (operator.rows, operator.rows), operator.size
@@ -103,24 +102,25 @@ class OperatorProblem(Problem):
         col: Array,
         *,
         give_up_above: float = inf,
-        out_of_time: Callable[[], bool] = lambda: False,
+        smallest_at_most: float = inf,
+        out_of_time: Deadline = no_deadline,
     ) -> Spectrum:
-        """`spectrum`, but it may stop unconverged once the cond is known to be above a limit."""
-        dense_limit = _ALWAYS_DENSE if self.tolerance > 1e-5 else _DENSE_FOR_MANY_DIGITS
-        # The first measurement also prepares the pencil's solves, so it cannot be skipped.
+        """`spectrum`, but it may stop unconverged: see `Pencil.measure`."""
+        dense_limit = _ALWAYS_DENSE if self.tolerance > 5e-6 else _DENSE_FOR_MANY_DIGITS
         dense = self.size <= dense_limit and self.processes.count == 1
-        if not dense or give_up_above < inf or not hasattr(self, "baseline"):
-            ends = self.pencil.measure(
-                col,
-                1e-2 if dense else self.tolerance,
-                give_up_above=give_up_above**self.power,
-                out_of_time=out_of_time,
-            )
-            if not (dense and ends.converged):
-                root = 1 / self.power
-                return Spectrum(max(ends.smallest, 0) ** root, ends.largest**root, ends.converged)
-        values = sl.svdvals(self.factor * col, check_finite=False) ** (2 / self.power)
-        return Spectrum(float(values[-1]), float(values[0]))
+        # Even then Lanczos goes first: it prepares the pencil's solves, and gives up cheaply.
+        ends = self.pencil.measure(
+            col,
+            1e-2 if dense else self.tolerance,
+            give_up_above=give_up_above**self.power,
+            smallest_at_most=smallest_at_most**self.power,
+            out_of_time=out_of_time,
+        )
+        if dense and ends.converged:
+            values = sl.svdvals(self.factor * col, check_finite=False) ** (2 / self.power)
+            return Spectrum(float(values[-1]), float(values[0]))
+        root = 1 / self.power
+        return Spectrum(max(ends.smallest, 0) ** root, ends.largest**root, ends.converged)
 
     def spectrum(self, row: Array, col: Array) -> Spectrum:
         with single_blas_thread():

@@ -6,49 +6,111 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg import kernels
 from optpc.linalg.blocks import LANES, Array, Matrix, empty_block
 from optpc.linalg.operators import Operator
+from optpc.linalg.threads import interruptibly
 
-SYMMETRIC_MODE: dict[str, Any] = {
-    "permc_spec": "MMD_AT_PLUS_A",
+_MINIMUM_DEGREE = "MMD_AT_PLUS_A"
+_NO_PIVOTING: dict[str, Any] = {
     "diag_pivot_thresh": 0,
+    "relax": 1,
     "options": {"SymmetricMode": True, "Equil": False},
 }
+# Below this many rows, SuperLU is done before anyone could press Ctrl-C.
+_INSTANT = 3000
 
 
-def as_csc(matrix: Matrix) -> Matrix:
+def _as_csc(matrix: Matrix) -> Matrix:
     """A Hermitian CSR matrix by columns, with the 32-bit indices that SuperLU wants."""
+    if not matrix.has_sorted_indices:
+        matrix = matrix.sorted_indices()
     indices, starts = (part.astype(np.intc, copy=False) for part in (matrix.indices, matrix.indptr))
     return sp.csc_array((matrix.data.conj(), indices, starts), shape=matrix.shape)
 
 
-class SparseInverse(Operator):
-    def __init__(self, matrix: Matrix) -> None:
-        super().__init__(matrix.shape[0], matrix.dtype)
+def _dense_rows(matrix: Matrix) -> Array:
+    """The rows that would make minimum degree take quadratic time."""
+    return np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5
+
+
+def minimum_degree_order(matrix: Matrix) -> Array:
+    """The rows in a good order of elimination, with the nearly dense ones last."""
+    dense = _dense_rows(matrix)
+    kept = np.flatnonzero(~dense)
+    pattern = matrix[kept][:, kept] if dense.any() else matrix
+
+    def order() -> Array:
+        # SciPy offers SuperLU's ordering only with a factorisation: take one that drops all.
+        options = {"drop_tol": 1e30, "fill_factor": 1, "panel_size": 1, **_NO_PIVOTING}
         try:
-            lu = splu(as_csc(matrix), relax=1, panel_size=4, **SYMMETRIC_MODE)
+            return np.argsort(spilu(_as_csc(pattern), permc_spec=_MINIMUM_DEGREE, **options).perm_c)
         except RuntimeError:
             raise NotPositiveDefiniteError("it is singular") from None
-        pivots = np.ascontiguousarray(lu.U.diagonal().real)
-        if not (np.array_equal(lu.perm_r, lu.perm_c) and (pivots > 0).all()):
-            raise NotPositiveDefiniteError("its Cholesky factorisation fails")
-        self._compiled = kernels.native is not None and self.dtype.kind == "f"
-        if self._compiled:
-            lower = lu.L
-            lower.setdiag(0)
-            lower.eliminate_zeros()
-            work = empty_block((self.rows, LANES), float)
-            self._parts = (kernels.csr_arrays(lower), pivots, lu.perm_c.astype(np.int32), work)
-        else:
-            self._solve = lu.solve
+
+    first = kept[interruptibly(order)] if len(kept) else kept
+    return np.concatenate([first, np.flatnonzero(dense)]).astype(np.int32)
+
+
+def _factorize(matrix: Matrix, order: Array | None) -> tuple[Any, Array]:
+    """SuperLU's factors of the matrix in this order, or in its own, and their pivots."""
+    ordered = matrix if order is None else matrix[order][:, order]
+    spec = _MINIMUM_DEGREE if order is None else "NATURAL"
+    try:
+        lu = splu(_as_csc(ordered), permc_spec=spec, panel_size=4, **_NO_PIVOTING)
+    except RuntimeError:
+        raise NotPositiveDefiniteError("it is singular") from None
+    pivots = np.ascontiguousarray(lu.U.diagonal().real)
+    if not (np.array_equal(lu.perm_r, lu.perm_c) and (pivots > 0).all()):
+        raise NotPositiveDefiniteError("its Cholesky factorisation fails")
+    return lu, pivots
+
+
+def sparse_inverse(matrix: Matrix, order: Array | None = None) -> Operator:
+    large = matrix.shape[0] > _INSTANT
+    if order is None and large and _dense_rows(matrix).any():
+        order = minimum_degree_order(matrix)
+    if kernels.native is None or matrix.dtype.kind == "c":
+        # SciPy frees SuperLU's memory only on the thread that allocated it, so stay on this one.
+        return _SuperLUInverse(matrix, order)
+    if large:
+        return interruptibly(lambda: _CompiledInverse(matrix, order))
+    return _CompiledInverse(matrix, order)
+
+
+class _SuperLUInverse(Operator):
+    def __init__(self, matrix: Matrix, order: Array | None) -> None:
+        super().__init__(matrix.shape[0], matrix.dtype)
+        self._lu = _factorize(matrix, order)[0]
+        self._order = slice(None) if order is None else order
 
     def multiply(self, block: Array) -> Array:
-        if not self._compiled:
-            return np.ascontiguousarray(self._solve(block))
+        solution = np.empty(block.shape, np.result_type(block, self.dtype))
+        solution[self._order] = self._lu.solve(block[self._order])
+        return solution
+
+
+class _CompiledInverse(Operator):
+    """Keeps L and D alone, and solves for LANES columns in the time of one."""
+
+    def __init__(self, matrix: Matrix, order: Array | None) -> None:
+        super().__init__(matrix.shape[0], matrix.dtype)
+        lu, pivots = _factorize(matrix, order)
+        place = np.empty(self.rows, np.int32)
+        place[slice(None) if order is None else order] = lu.perm_c
+        lower = lu.L
+        del lu
+        lower.setdiag(0)
+        lower.eliminate_zeros()
+        work = empty_block((self.rows, LANES), float)
+        self._parts = (kernels.csr_arrays(lower), pivots, place, work)
+
+    def multiply(self, block: Array) -> Array:
+        if block.dtype.kind == "c":
+            return self.multiply(block.real) + 1j * self.multiply(block.imag)
         width = 1 if block.ndim == 1 else block.shape[1]
         if width not in (1, LANES):
             step = LANES if width > LANES else 1
@@ -59,6 +121,4 @@ class SparseInverse(Operator):
         return solution
 
     def lanczos(self, scale: Array, state: Array, steps: int) -> tuple[Array, Array]:
-        if self._compiled:
-            return kernels.run_lanczos(self._parts, scale, state, steps, inverse=True)
-        return super().lanczos(scale, state, steps)
+        return kernels.run_lanczos(self._parts, scale, state, steps, inverse=True)

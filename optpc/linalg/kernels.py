@@ -20,13 +20,16 @@ except ImportError:
 _ENTRIES_PER_THREAD = 150_000
 
 
-def csr_arrays(matrix: Matrix) -> tuple[Array, Array, Array]:
-    """The row starts, columns and values in the kernels' types, copied only if they differ."""
+def csr_pattern(matrix: Matrix) -> tuple[Array, Array]:
     return (
         np.ascontiguousarray(matrix.indptr, np.int64),
         np.ascontiguousarray(matrix.indices, np.int32),
-        np.ascontiguousarray(matrix.data, np.float64),
     )
+
+
+def csr_arrays(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """The row starts, columns and values in the kernels' types, copied only if they differ."""
+    return (*csr_pattern(matrix), np.ascontiguousarray(matrix.data, np.float64))
 
 
 class CsrKernel:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import time
 from dataclasses import dataclass
 from math import inf
+from typing import Protocol
 
 import numpy as np
 
@@ -14,9 +15,12 @@ from optpc.linalg.iterative import IterativeInverse, chebyshev, conjugate_gradie
 from optpc.linalg.lanczos import HIGH, LOW, Lanczos
 from optpc.linalg.operators import Operator
 
+_DEGREE = 1.0
 _FIRST_STEPS = 12
-# A time limit cuts a measurement short only once it has had this many steps.
-_STEPS_ALWAYS_GRANTED = 400
+# A time limit cuts a measurement short only past this many steps times rows: a blink.
+_ROWS_ALWAYS_GRANTED = 2_000_000
+# A step on the inverse takes ten or more calls of the user's approximation to it.
+_STEPS_BEFORE_INNER_SOLVES = 300
 _MOST_STEPS_AT_ONCE = 200
 # Products cannot tell an eigenvalue this far below the largest from zero.
 _SINGULAR = 50 * EPSILON
@@ -37,20 +41,27 @@ class Spectrum:
         return self.largest / self.smallest if self.smallest > 0 else inf
 
 
-def _never() -> bool:
+class Deadline(Protocol):
+    def __call__(self, grace: float = 0.0) -> bool:
+        """Whether the time is up, had the limit been `grace` seconds later."""
+
+
+def no_deadline(grace: float = 0.0) -> bool:
     return False
 
 
 class Pencil:
     """The eigenvalues of diag(s) M diag(s) for any s, and solves with M.
 
-    The first measurement should be of M itself. It starts on products alone, and turns to a
+    The first measurement must be of M itself. It starts on products alone, and turns to a
     factorisation as soon as the steps that it has needed show that one is cheaper.
     """
 
     def __init__(self, operator: Operator, rng: np.random.Generator) -> None:
         self.operator = operator
         self.inverse: Operator | None = None
+        self.seconds_to_measure = 0.0
+        """What the first measurement took, without any factorisation."""
         self._rng = rng
         self._unscaled: Spectrum | None = None
         self._steps = 0
@@ -65,52 +76,68 @@ class Pencil:
         tolerance: float,
         *,
         give_up_above: float = inf,
-        out_of_time: Callable[[], bool] = _never,
+        smallest_at_most: float = inf,
+        out_of_time: Deadline = no_deadline,
     ) -> Spectrum:
-        """Both ends to a relative `tolerance`, or less once their ratio passes `give_up_above`."""
-        first = self._unscaled is None
+        """Both ends to a relative `tolerance`, or less once their ratio passes `give_up_above`.
+
+        A known bound `smallest_at_most` lets it give up before it spends on the low end.
+        """
+        first, began = self._unscaled is None, time.perf_counter()
         direct = Lanczos(self.operator, scale, self._rng)
         inverse: Lanczos | None = None
         high_done = low_done = False
         while True:
-            if first and self.inverse is None:
-                self._seek_inverse(max(direct.steps, _FIRST_STEPS))
-            if inverse is None and self.inverse is not None:
-                inverse = Lanczos(self.inverse, 1 / scale, self._rng)
             if inverse is None or not high_done:
                 direct.advance(_more_steps(direct.steps, 2 * _FIRST_STEPS))
-            if inverse is not None and not low_done:
-                inverse.advance(_more_steps(inverse.steps, _FIRST_STEPS // 2))
+            if first and self.inverse is None and self._seek_inverse(direct, began, out_of_time):
+                began = time.perf_counter()
             largest = direct.ritz_value(HIGH)
-            smallest = 1 / inverse.ritz_value(HIGH) if inverse else direct.ritz_value(LOW)
+            if self.inverse is None:
+                smallest = direct.ritz_value(LOW)
+            elif inverse is None and largest > give_up_above * smallest_at_most:
+                smallest = smallest_at_most
+            else:
+                inverse = inverse or Lanczos(self.inverse, 1 / scale, self._rng)
+                if not low_done:
+                    inverse.advance(_more_steps(inverse.steps, _FIRST_STEPS // 2))
+                smallest = 1 / inverse.ritz_value(HIGH)
             if first and not smallest > (0 if self.is_factored else _SINGULAR * largest):
                 raise NotPositiveDefiniteError(
                     f"scaled, it has an eigenvalue of {smallest:.3g} or less beside one of "
                     f"{largest:.3g}"
                 )
-            if not 0 < largest <= give_up_above * smallest:
-                return Spectrum(smallest, largest, converged=False)
+            if not 0 < largest <= give_up_above * min(smallest, smallest_at_most):
+                return Spectrum(min(smallest, smallest_at_most), largest, converged=False)
             high_done = high_done or direct.has_converged(HIGH, tolerance)
-            # With an inverse the low end usually stands alone, so more digits are nearly free.
             low_done = low_done or (
                 inverse.has_converged(HIGH, tolerance)
                 if inverse
                 else direct.has_converged(LOW, max(tolerance, 10 * EPSILON * largest / smallest))
             )
             steps = direct.steps + (inverse.steps if inverse else 0)
-            if (high_done and low_done) or (steps > _STEPS_ALWAYS_GRANTED and out_of_time()):
+            if (high_done and low_done) or (self._is_lengthy(steps) and out_of_time()):
                 break
         spectrum = Spectrum(smallest, largest, high_done and low_done)
         if first:
             self._unscaled, self._steps = spectrum, direct.steps
+            self.seconds_to_measure = time.perf_counter() - began
         return spectrum
 
-    def _seek_inverse(self, steps: int) -> None:
-        if self.operator.approximate_inverse is not None:
-            if steps > 300:
-                self.inverse = IterativeInverse(self.operator)
-        elif self.operator.factorization_pays(steps):
-            self.inverse = self.operator.factorize()
+    def _is_lengthy(self, steps: int) -> bool:
+        return steps * self.operator.size > _ROWS_ALWAYS_GRANTED
+
+    def _seek_inverse(self, direct: Lanczos, began: float, out_of_time: Deadline) -> bool:
+        operator = self.operator
+        if operator.approximate_inverse is not None:
+            if direct.steps > _STEPS_BEFORE_INNER_SOLVES:
+                self.inverse = IterativeInverse(operator)
+        elif operator.factorization_pays(direct.steps):
+            # It cannot be cut short, and when it pays it takes a few times the time so far.
+            needed = 5 * (time.perf_counter() - began)
+            if not (self._is_lengthy(direct.steps) and out_of_time(-needed)):
+                self.inverse = operator.factorize()
+        return self.inverse is not None
 
     def glance(self, scale: Array) -> Spectrum:
         """A few steps' worth of both ends: a cheap estimate of the condition number from below."""
@@ -134,7 +161,7 @@ class Pencil:
         image *= -multiple
         residual = np.add(image, rhs, out=image)
         ends = self._unscaled
-        degree = int(np.ceil(ends.cond**0.5)) + 1
+        degree = int(np.ceil(_DEGREE * ends.cond**0.5)) + 1
         if self.inverse is not None:
             change = conjugate_gradients(operator, residual, steps=4)
         elif degree > self._steps:

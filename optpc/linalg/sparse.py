@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.linalg.blocks import LANES, Array, Matrix
-from optpc.linalg.cholesky import SparseInverse
+from optpc.linalg.cholesky import sparse_inverse
 from optpc.linalg.fill import FillForecast
 from optpc.linalg.kernels import CsrKernel, run_lanczos
 from optpc.linalg.operators import Operator
@@ -44,7 +44,7 @@ class SparseOperator(Operator):
         return FillForecast(self.matrix)
 
     def factorize(self) -> Operator:
-        return SparseInverse(self.matrix)
+        return sparse_inverse(self.matrix, self._forecast.order)
 
     def factorization_pays(self, products: float) -> bool:
         return self._forecast.pays(products)

@@ -5,15 +5,17 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 # Memory bandwidth, which bounds the kernels, is saturated by a few cores.
 _MOST_THREADS = 8
+
+Result = TypeVar("Result")
 
 _lock = threading.Lock()
 _holders = 0
@@ -42,6 +44,23 @@ def over_ranges(kernel: Callable[..., None], edges: Sequence[int], *arguments: o
     kernel(*arguments, edges[0], edges[1])
     for other in others:
         other.result()
+
+
+def interruptibly(call: Callable[[], Result]) -> Result:
+    """Run a long call into compiled code on a thread of its own, so that Ctrl-C gets through.
+
+    After an interrupt the call runs to its end unseen, or until the program exits.
+    """
+    outcome: Future[Result] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, name="optpc", daemon=True).start()
+    return outcome.result()
 
 
 @cache

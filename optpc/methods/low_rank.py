@@ -3,7 +3,7 @@
 The optimal condition number of M is the largest tr(Vᴴ M V) / tr(Uᴴ M U) over blocks whose
 rows have equal norms. A round improves each block with the other held:
 
-1. U ← inv(M) D U, a step of inverse iteration on the pencil (M, D).
+1. U ← inv(M) D U, a step of inverse iteration on the pencil (M, D), with momentum.
 2. V ← M V with its rows cut to the norms of U's, a few times: sweeps on a max-cut relaxation.
 3. D ← the ratios ‖(M V)ᵢ‖ / ‖Vᵢ‖, which are that relaxation's multipliers.
 
@@ -13,7 +13,7 @@ Only block products, row-wise arithmetic and sums over processes are used.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from math import inf
 
 import numpy as np
 
@@ -23,9 +23,11 @@ from optpc.linalg.threads import single_blas_thread
 from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
-_SWEEPS = 5
+_SWEEPS = 8
 _SWEEP_MOMENTUM = 0.6
+_MOMENTUM = 0.8
 _FIRST_FLOOR = 0.1
+_FLOOR_PER_GAP = 0.3
 _FIRST_REVIEW = 40
 # Float32 sweeps leave noise of about 1e-6 in D.
 _SINGLE_PRECISION_RTOL = 1e-4
@@ -38,22 +40,19 @@ class _Iteration:
         self._pencil = problem.pencil
         self._operator = operator = problem.operator
         single = operator.has_single_precision and run.rtol >= _SINGLE_PRECISION_RTOL
-        self._dtype = np.dtype(np.float32) if single else operator.dtype
+        dtype = np.float32 if single else operator.dtype
         self._high, self._ahead, self._spare = (
-            empty_block((operator.rows, LANES), self._dtype) for _ in range(3)
+            empty_block((operator.rows, LANES), dtype) for _ in range(3)
         )
         self._radii = np.ones(operator.rows, self._high.real.dtype)
-        self._most_momentum = 0.8 if run.rtol > 3e-3 else 0.9
         self._rounds = 0
         self.diagonal = np.ones(operator.rows)
         self._low, high = operator.random(run.rng, LANES), operator.random(run.rng, LANES)
         if run.start is not None:
-            self.diagonal = run.start.col**-2
+            self.diagonal = np.maximum(run.start.col, 1e-30) ** -2
             if (proof := run.start.certificate) is not None and self._can_resume(proof):
-                # A trace of noise lets modes grow that the old matrix did not have.
-                self._low = _with_noise(operator, proof.low, self._low)
-                high = _with_noise(operator, proof.high, high)
-                self._rounds = 2
+                self._low = self._blend(proof.low, self._low)
+                high = self._blend(proof.high, high)
         self._high[...] = self._ahead[...] = high / row_norms(high)[:, None]
         self._guess = self._low
 
@@ -63,6 +62,11 @@ class _Iteration:
             for block in (proof.low, proof.high)
         )
 
+    def _blend(self, block: Array, noise: Array) -> Array:
+        """A trace of noise lets modes grow that the old matrix did not have."""
+        mean = self._operator.inner(block, block) / self._operator.size
+        return block / mean**0.5 + 1e-4 * noise if 0 < mean < inf else noise
+
     def advance(self, floor: float) -> None:
         """One round. `floor` is the share of weight that rows keep where U vanishes."""
         operator, diagonal = self._operator, self.diagonal
@@ -71,13 +75,21 @@ class _Iteration:
         mean = operator.inner(self._mass, diagonal) / operator.size
         low *= mean**-0.5
         self._mass /= mean
-        momentum = min(self._most_momentum, self._rounds / (self._rounds + 3))
-        self._guess = low + momentum * (low - self._low) if self._rounds > 1 else low
+        self._guess = low
+        if self._rounds > 1:
+            self._guess = low - self._low
+            self._guess *= self._momentum(3, _MOMENTUM)
+            self._guess += low
         self._low = low
         self._rounds += 1
         # Without the floor, D would be arbitrary on those rows. With it, D is as small there
         # as D ⪰ M allows, which of all near-optimal scalings favours those near Jacobi.
         self._sweep(np.sqrt(squared_row_norms(self._guess) + floor / diagonal))
+
+    def _momentum(self, delay: int, usual: float) -> float:
+        """Nesterov's schedule up to the `usual` value, and slowly beyond it in a long run."""
+        rounds = self._rounds
+        return min(rounds / (rounds + delay), max(usual, rounds / (rounds + 10)), 0.97)
 
     def _sweep(self, radii: Array) -> None:
         radii = radii.astype(self._radii.dtype, copy=False)
@@ -92,70 +104,98 @@ class _Iteration:
             self._ahead, self._spare = self._spare, self._ahead
         self.diagonal = np.maximum(np.divide(norms, radii, dtype=float), 1e-6)
 
-    def certificate(self) -> Certificate:
-        high = self._high.astype(self._operator.dtype)
+    def certificate(self) -> tuple[Certificate, float, float]:
+        """U and V with equal row norms, their bound on the cond of M, and U's Rayleigh quotient."""
+        operator = self._operator
+        high = self._high.astype(operator.dtype)
         high *= np.sqrt(self._mass / squared_row_norms(high))[:, None]
-        return Certificate(self._low, high)
-
-    def cond_estimate(self) -> float:
-        """A Rayleigh quotient's worth of the condition number of the pencil (M, D)."""
-        return self._operator.inner(self._mass, self.diagonal) / self._operator.energy(self._low)
+        energy = operator.energy(self._low)
+        quotient = energy / operator.inner(self._mass, self.diagonal)
+        return Certificate(self._low, high), max(1.0, operator.energy(high) / energy), quotient
 
 
-def _with_noise(operator, block: Array, noise: Array) -> Array:
-    return block * (operator.size / operator.inner(block, block)) ** 0.5 + 1e-3 * noise
+class _Bracket:
+    """The best scales and the best proof so far."""
+
+    def __init__(self, problem: OperatorProblem, run: Run) -> None:
+        self._problem, self._run = problem, run
+        self._col, self._spectrum = np.ones(problem.operator.rows), problem.baseline
+        self._proof: Certificate | None = None
+        self.bound = 1.0
+
+    @property
+    def cond(self) -> float:
+        return self._spectrum.cond
+
+    @property
+    def gap(self) -> float:
+        return self.cond / self.bound - 1
+
+    def offer_proof(self, proof: Certificate, bound: float) -> None:
+        if bound > self.bound:
+            self._proof, self.bound = proof, bound
+
+    def offer_scales(self, col: Array, limit: float, smallest_at_most: float = inf) -> float:
+        """Keep the scales if their cond is below `limit`. Returns it, or an estimate from below."""
+        late = self._problem.pencil.seconds_to_measure
+        spectrum = self._problem.measure(
+            col,
+            give_up_above=limit,
+            smallest_at_most=smallest_at_most,
+            out_of_time=lambda grace=0.0: self._run.out_of_time(grace + late),
+        )
+        if spectrum.converged and spectrum.cond < self.cond:
+            self._col, self._spectrum = col, spectrum
+        return spectrum.cond
+
+    def result(self, reason: str) -> Candidate:
+        return Candidate(self._col, self._col, self._proof, reason, self._spectrum)
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
     assert isinstance(problem, OperatorProblem)
     with single_blas_thread():
-        return _solve(problem, run)
+        best = _Bracket(problem, run)
+        if run.start is not None:
+            best.offer_scales(run.start.col, best.cond)
+            if (proof := run.start.certificate) is not None:
+                best.offer_proof(proof, problem.bound(proof))
+        return best.result(_close_gap(problem, run, best))
 
 
-def _solve(problem: OperatorProblem, run: Run) -> Candidate:
-    ones = np.ones(problem.operator.rows)
-    best = Candidate(ones, ones, spectrum=problem.baseline)
-    cond, bound, proof = problem.baseline.cond, 1.0, None
-    noise = 4 * problem.rounding(cond)
+def _close_gap(problem: OperatorProblem, run: Run, best: _Bracket) -> str:
+    """Iterate until the gap is closed. Returns the reason to give if that is short of rtol."""
     # The margin covers what the eigenvalues may still be off by.
-    goal = max(0.9 * run.rtol, noise)
+    goal = max(0.9 * run.rtol, 4 * problem.rounding(best.cond))
+    root = 1 / problem.power
     iteration = _Iteration(problem, run)
-    floor, rounds, review, reviewed_gap, next_check = _FIRST_FLOOR, 0, _FIRST_REVIEW, np.inf, 0
-    reason = ROUNDING
-
-    def consider(give_up_above: float) -> float:
-        nonlocal best, cond
-        col = iteration.diagonal**-0.5
-        spectrum = problem.measure(col, give_up_above=give_up_above)
-        if spectrum.converged and spectrum.cond < cond:
-            best, cond = Candidate(col, col, spectrum=spectrum), spectrum.cond
-        return spectrum.cond
-
-    while cond > (1 + goal) * bound:
-        if reason := run.exhausted():
+    floor = min(_FIRST_FLOOR, _FLOOR_PER_GAP * problem.power * max(goal, best.gap))
+    rounds, next_check, next_review, reviewed_gap = 0, 0, _FIRST_REVIEW, inf
+    while best.gap > goal:
+        if reason := run.exhausted(reserve=problem.pencil.seconds_to_measure if rounds else 0):
             if rounds:
-                consider(cond)
-            break
+                best.offer_scales(iteration.diagonal**-0.5, best.cond)
+            return reason
         iteration.advance(floor)
         rounds += 1
-        candidate, before = iteration.certificate(), bound
-        if (proven := problem.bound(candidate)) > bound:
-            bound, proof = proven, candidate
-        estimate = iteration.cond_estimate() ** (1 / problem.power)
-        target = (1 + goal) * bound
-        if rounds == review:
-            estimate = consider(cond)
-            gap = cond / bound - 1
-            if gap > 0.9 * reviewed_gap:
-                reason = STALLED
-            review, reviewed_gap = 2 * review, gap
-        elif cond > target >= max(estimate, bound * bound / before) and rounds >= next_check:
-            estimate = consider(target)
+        before = best.bound
+        proof, bound, quotient = iteration.certificate()
+        best.offer_proof(proof, bound**root)
+        # A measurement costs several rounds, so it waits until the cheap signs are good:
+        # the bound has settled, and U sees no eigenvalue that is too low.
+        estimate, smallest = quotient**-root, quotient**root
+        hoped = max(estimate, best.bound**2 / before)
+        target = (1 + goal) * best.bound
+        if rounds == next_review:
+            estimate = best.offer_scales(iteration.diagonal**-0.5, best.cond, smallest)
+        elif best.cond > target >= hoped and rounds >= next_check:
+            estimate = best.offer_scales(iteration.diagonal**-0.5, target, smallest)
             next_check = rounds + 1 + rounds // 8
-        floor = min(
-            floor, 0.3 * problem.power * max(goal, estimate / bound - 1, bound / before - 1)
-        )
-        run.record(min(cond, max(estimate, bound)), bound)
-        if reason:
-            break
-    return replace(best, certificate=proof, reason=reason or ROUNDING)
+        gap = max(goal, max(estimate, hoped) / best.bound - 1)
+        floor = min(floor, _FLOOR_PER_GAP * problem.power * gap)
+        run.record(max(best.bound, min(best.cond, estimate)), best.bound)
+        if rounds == next_review:
+            if best.gap > max(goal, 0.8 * reviewed_gap):
+                return STALLED
+            next_review, reviewed_gap = 2 * rounds, best.gap
+    return ROUNDING

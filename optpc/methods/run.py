@@ -80,12 +80,12 @@ class Run:
         limit = self.time_limit
         return limit is not None and self.processes.any(self.seconds >= limit + grace)
 
-    def exhausted(self) -> str:
-        """Why no further round may start, or "" if one may."""
+    def exhausted(self, reserve: float = 0.0) -> str:
+        """Why no further round may start, or "" if one may. `reserve` seconds are held back."""
         if self.processes.any(self._interrupted):
             return "the callback stopped it"
         if self.maxiter is not None and len(self.history) >= self.maxiter:
             return f"maxiter={self.maxiter} ran out"
-        if self.out_of_time():
+        if self.out_of_time(-reserve):
             return f"time_limit={self.time_limit:g} s ran out"
         return ""
