@@ -22,8 +22,8 @@ __all__ = [
     "convection_diffusion",
     "elastic_ball",
     "polynomial_fit",
+    "radial_basis",
     "saddle_point",
-    "spline_mass",
 ]
 
 
@@ -52,7 +52,7 @@ def breast_cancer_gram() -> Array:
 def elastic_ball(refinements: int = 2, *, poisson_ratio: float = 0.45) -> Matrix:
     """The stiffness matrix of an elastic unit ball, from quadratic tetrahedra in scikit-fem.
 
-    Sparse and positive definite. The ball is clamped on its surface below z = -1/2.
+    Sparse and positive definite. The ball is clamped on its whole surface.
 
     Parameters
     ----------
@@ -68,36 +68,32 @@ def elastic_ball(refinements: int = 2, *, poisson_ratio: float = 0.45) -> Matrix
     fem, models = require("skfem", "gallery"), require("skfem.models.elasticity", "gallery")
     basis = fem.Basis(fem.MeshTet.init_ball(refinements), fem.ElementVector(fem.ElementTetP2()))
     form = models.linear_elasticity(*models.lame_parameters(1.0, poisson_ratio))
-    clamped = basis.mesh.facets_satisfying(lambda x: x[2] < -0.5, boundaries_only=True)
-    A = fem.condense(form.assemble(basis), D=basis.get_dofs(clamped), expand=False)
+    A = fem.condense(form.assemble(basis), D=basis.get_dofs(), expand=False)
     return sp.csr_array((A + A.T) / 2)
 
 
-def spline_mass(cells: int = 12, *, degree: int = 3) -> Matrix:
-    """The mass matrix of tensor-product B-splines on the unit square, graded toward a corner.
+def radial_basis(points: int = 150) -> Matrix:
+    """Interpolation at scattered points of the unit square, with Wendland's C² kernel.
 
-    Sparse and positive definite, with ``(cells + degree) ** 2`` rows.
+    Sparse and positive definite. Its diagonal is all ones, so Jacobi does nothing for it.
 
     Examples
     --------
     >>> import optpc
     >>> from optpc import gallery
-    >>> scaling = optpc.optimal_scaling(gallery.spline_mass(6))
-    >>> scaling.converged and scaling.cond < scaling.cond_baseline
+    >>> scaling = optpc.optimal_scaling(gallery.radial_basis())
+    >>> scaling.cond < scaling.cond_baseline / 2
     True
     """
-    from scipy.interpolate import BSpline
+    from scipy.spatial import KDTree
 
-    _require_count("cells", cells, 1)
-    _require_count("degree", degree, 1)
-    edges = np.linspace(0, 1, cells + 1) ** 2
-    nodes, weights = np.polynomial.legendre.leggauss(degree + 1)
-    halves = np.diff(edges)[:, None] / 2
-    points = (edges[:-1, None] + halves * (nodes + 1)).ravel()
-    values = BSpline.design_matrix(points, np.pad(edges, degree, mode="edge"), degree)
-    weighted = sp.diags_array(np.sqrt(halves * weights).ravel()) @ values
-    line = weighted.T @ weighted
-    return sp.csr_array(sp.kron(line, line, format="csr"))
+    _require_count("points", points, 1)
+    tree = KDTree(np.random.default_rng(0).random((points, 2)))
+    # About 30 points lie within the support of each.
+    radius = 3 / np.sqrt(points)
+    pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
+    r = pairs["v"] / radius
+    return sp.csr_array(((1 - r) ** 4 * (4 * r + 1), (pairs["i"], pairs["j"])), (points, points))
 
 
 def polynomial_fit(points: int = 200, *, degree: int = 5) -> tuple[Array, Array]:
