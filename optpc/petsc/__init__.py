@@ -1,0 +1,14 @@
+"""The PETSc preconditioner: ``-pc_type python -pc_python_type optpc.petsc.OptimalPC``.
+
+No module here imports ``petsc4py.PETSc`` at the top. That would start PETSc before the program
+has passed its command line to ``petsc4py.init``.
+"""
+
+from __future__ import annotations
+
+from optpc.extras import require
+from optpc.petsc.pc import OptimalPC
+
+require("petsc4py", "petsc")
+
+__all__ = ["OptimalPC"]

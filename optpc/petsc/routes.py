@@ -1,0 +1,138 @@
+"""How a Mat gets its scaling: as one process's matrix, gathered, or where it lies."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from optpc.certificate import Certificate, Side
+from optpc.linalg.blocks import Array, Matrix
+from optpc.methods import METHODS
+from optpc.optimize import optimal_scaling, optimize
+from optpc.options import Options
+from optpc.petsc.matrices import Mat, Products, clear_constrained_columns, is_square, local_rows
+from optpc.petsc.ranks import Ranks
+from optpc.petsc.reduction import reduce_in_place
+from optpc.petsc.settings import as_keywords
+from optpc.scaling import Scaling, Step
+
+GATHER_LIMIT = 2000
+"""The most rows and columns of a matrix that may be brought to one rank."""
+
+
+def scale_mat(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
+    """This rank's rows of the optimal scaling of a Mat. Collective, and so are its errors."""
+    rows = local_rows(mat, ranks)
+    if rows is not None and options.side == "symmetric" and is_square(mat):
+        clear_constrained_columns(rows, mat, ranks)
+    if rows is not None and ranks.count == 1:
+        return optimal_scaling(rows, **as_keywords(options))
+    obstacle = _obstacle(options, ranks)
+    if obstacle is None:
+        reduce = partial(reduce_in_place, mat, rows, options, ranks)
+        del rows
+        return optimize(reduce, _for_this_rank(options, ranks), ranks)
+    if max(mat.getSize()) > GATHER_LIMIT:
+        where = "on a shell" if ranks.count == 1 else "on several ranks"
+        raise ValueError(
+            f"{obstacle} cannot run {where}: it needs the whole matrix, which is gathered only up "
+            f"to {GATHER_LIMIT} rows and columns, and this one is {mat.getSize()[0]} x "
+            f'{mat.getSize()[1]}. Use method="low-rank", with side="symmetric" or side="right".'
+        )
+    return _gathered(mat, _read_off(mat, ranks) if rows is None else rows, options, ranks)
+
+
+def _obstacle(options: Options, ranks: Ranks) -> str | None:
+    """The choice that needs the whole matrix in one place, if there is one."""
+    if options.side not in ("symmetric", "right"):
+        return f'side="{options.side}"'
+    if ranks.count > 1 and not METHODS[options.method].distributed:
+        return f'method="{options.method}"'
+    return None
+
+
+def _for_this_rank(options: Options, ranks: Ranks) -> Options:
+    callback = options.callback
+
+    def observe(step: Step) -> None:
+        stop = False
+        with ranks.failing_together():
+            try:
+                assert callback is not None
+                callback(step)
+            except StopIteration:
+                stop = True
+        if stop:
+            raise StopIteration
+
+    if ranks.count == 1:
+        return options
+    return replace(
+        options,
+        rng=ranks.generator(options.generator()),
+        callback=observe if ranks.any(callback is not None) else None,
+        progress=options.progress and ranks.rank == 0,
+    )
+
+
+def _read_off(mat: Mat, ranks: Ranks) -> Matrix:
+    """This rank's rows of a small shell, from its products with the identity."""
+    first, last = mat.getOwnershipRangeColumn()
+    return sp.csr_array(
+        Products(mat, ranks).multiply(np.eye(last - first, mat.getSize()[1], first))
+    )
+
+
+def _gathered(mat: Mat, rows: Matrix, options: Options, ranks: Ranks) -> Scaling:
+    """The first rank does the work, so that all agree on one answer."""
+    whole = sp.vstack(ranks.everyones(rows), format="csr")
+    keywords = as_keywords(options)
+    for name, value in keywords.items():
+        if isinstance(value, Scaling):
+            keywords[name] = _joined(ranks.everyones(value))
+        elif isinstance(value, np.ndarray | list):
+            keywords[name] = np.concatenate(ranks.everyones(value))
+    scaling = None
+    with ranks.failing_together():
+        if ranks.rank == 0:
+            scaling = optimal_scaling(whole, **keywords)
+    return _sliced(ranks.everyones(scaling)[0], mat)
+
+
+def _joined(parts: list[Scaling]) -> Scaling:
+    def join(name: str, owners: list[Any]) -> Array:
+        return np.concatenate([getattr(owner, name) for owner in owners])
+
+    proofs = [part.certificate for part in parts]
+    proof = Certificate(join("low", proofs), join("high", proofs)) if proofs[0] else None
+    return replace(parts[0], row=join("row", parts), col=join("col", parts), certificate=proof)
+
+
+def _sliced(scaling: Scaling, mat: Mat) -> Scaling:
+    rows, columns = slice(*mat.getOwnershipRange()), slice(*mat.getOwnershipRangeColumn())
+    if (proof := scaling.certificate) is not None:
+        own = columns if len(proof.low) == len(scaling.col) else rows
+        proof = Certificate(proof.low[own], proof.high[own])
+    return replace(scaling, row=scaling.row[rows], col=scaling.col[columns], certificate=proof)
+
+
+def local_part(scaling: Scaling, mat: Mat, side: Side, ranks: Ranks) -> Scaling:
+    """This rank's rows of a finished scaling, which may be whole or those rows already."""
+    if scaling.side != side:
+        raise ValueError(
+            f"the Scaling that was passed is for the side {scaling.side}, but the options ask "
+            f'for side="{side}". Drop one of the two.'
+        )
+    shape = (len(scaling.row), len(scaling.col))
+    if not ranks.any(shape != mat.getLocalSize()):
+        return scaling
+    if not ranks.any(shape != mat.getSize()):
+        return _sliced(scaling, mat)
+    raise ValueError(
+        "the Scaling that was passed does not fit the {} x {} matrix. ".format(*mat.getSize())
+        + "Pass the whole of it on every rank, or on each rank its own rows."
+    )

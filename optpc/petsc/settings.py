@@ -1,0 +1,90 @@
+"""The keywords of `OptimalPC`, and their names in PETSc's options database."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+from optpc.options import Options, reject_unknown, require_choice
+
+UPDATES = ("warm", "scratch", "keep")
+_STEM = "pc_optpc_"
+# The words that PETSc takes for a flag. A bare option has the empty value.
+_FLAGS = {
+    **dict.fromkeys(("", "true", "yes", "on", "1"), True),
+    **dict.fromkeys(("false", "no", "off", "0"), False),
+}
+
+
+def _flag(text: str) -> bool:
+    return _FLAGS[text.lower()]
+
+
+class _Option(NamedTuple):
+    keyword: str
+    parse: Callable[[str], object]
+    wanted: str
+
+
+_OPTIONS = {
+    "side": _Option("side", str, "symmetric, right, left or both"),
+    "rtol": _Option("rtol", float, "the gap to prove, such as 0.01"),
+    "method": _Option("method", str, "the name of a method"),
+    "max_it": _Option("maxiter", int, "a whole number of rounds"),
+    "time_limit": _Option("time_limit", float, "seconds"),
+    "monitor": _Option("monitor", _flag, "true or false"),
+    "update": _Option("update", str, "warm, scratch or keep"),
+}
+_NAMES = {option.keyword: name for name, option in _OPTIONS.items()}
+_OWN_KEYWORDS = ("monitor", "update")
+
+
+def core_options(keywords: dict[str, Any]) -> Options:
+    """The keywords that `optimal_scaling` shares, after a check of all of them."""
+    require_choice("update", keywords.get("update", "warm"), UPDATES)
+    if not isinstance(keywords.get("monitor", False), bool):
+        raise TypeError(f"monitor={keywords['monitor']!r} is not a flag. Pass True or False.")
+    shared = {key: value for key, value in keywords.items() if key not in _OWN_KEYWORDS}
+    reject_unknown(shared)
+    return Options(**shared)
+
+
+def as_keywords(options: Options) -> dict[str, Any]:
+    return {field.name: getattr(options, field.name) for field in fields(options)}
+
+
+def read_database(prefix: str) -> dict[str, Any]:
+    """The keywords that the options database sets for the PC with this prefix."""
+    from petsc4py import PETSc
+
+    database, keywords = PETSc.Options(prefix + _STEM), {}
+    for name, option in _OPTIONS.items():
+        if database.hasName(name):
+            text = database.getString(name, "") or ""
+            try:
+                keywords[option.keyword] = option.parse(text)
+            except (ValueError, KeyError):
+                raise ValueError(
+                    f"-{prefix}{_STEM}{name} cannot be {text!r}. Pass {option.wanted}."
+                ) from None
+    return keywords
+
+
+def ksp_type_option(prefix: str) -> str | None:
+    """The type that the database asks for, of the KSP that shares this prefix."""
+    from petsc4py import PETSc
+
+    return PETSc.Options(prefix or None).getString("ksp_type", "") or None
+
+
+def in_petsc_terms(message: str, prefix: str) -> str:
+    """A message of the core, with ``side="both"`` spelt ``-pc_optpc_side both``."""
+
+    def spelt(match: re.Match[str]) -> str:
+        return f"-{prefix}{_STEM}{_NAMES[match[1]]} {match[2] or ''}"
+
+    return re.sub(rf"""\b({"|".join(_NAMES)})=(?:["']([\w-]+)["'])?""", spelt, message).replace(
+        "  ", " "
+    )
