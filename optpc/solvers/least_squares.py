@@ -1,0 +1,285 @@
+"""SciPy's `lsqr` and `lsmr` with ``M=``, held to the residual of the user's own system."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse.linalg as sla
+
+from optpc.errors import warn
+from optpc.linalg.blocks import EPSILON, Array
+from optpc.options import require_number
+from optpc.solvers.scaled_system import Residual, ScaledSystem, norm
+
+# SciPy's values of istop.
+_EXACT, _SOLVED, _LEAST, _CONLIM, _SOLVED_TO_ROUNDING, _LEAST_TO_ROUNDING, _ROUNDING, _LIMIT = (
+    range(8)
+)
+# What rounding may leave in a recomputed residual, relative to the terms that cancel in it.
+_NOISE = 4 * EPSILON
+
+
+def lsqr(
+    A: Any,
+    b: Any,
+    damp: float = 0.0,
+    atol: float | None = 1e-6,
+    btol: float | None = 1e-6,
+    conlim: float | None = 1e8,
+    iter_lim: int | None = None,
+    show: bool = False,
+    calc_var: bool = False,
+    x0: Any = None,
+    *,
+    M: Any = None,
+) -> tuple[Array, int, int, float, float, float, float, float, float, Array]:
+    """`scipy.sparse.linalg.lsqr` with a diagonal preconditioner.
+
+    Solves ``min ‖A x - b‖² + damp² ‖x - x0‖²``. With Ā = [A; damp I] and r its residual, it
+    stops once SciPy's test holds for the scaled system and, recomputed, for the user's own:
+    ``‖r‖ <= btol ‖b‖ + atol ‖Ā‖ ‖x‖`` or ``‖Āᴴ r‖ <= atol ‖Ā‖ ‖r‖``, where ‖Ā‖ is the Frobenius
+    norm. If it stops for any other reason, it issues a `ScalingWarning`.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or LinearOperator
+        m x n, real or complex.
+    b : array
+        Of length m.
+    damp, atol, btol, x0
+        As in SciPy.
+    conlim : float
+        Stop if the estimated condition number of the scaled system exceeds this.
+    iter_lim : int, optional
+        The most iterations. The default is 2 n.
+    show : bool
+        Print SciPy's log, which describes the scaled system.
+    calc_var : bool
+        Estimate the diagonal of inv(Āᴴ Ā), in the user's variables.
+    M : LeastSquaresPreconditioner, Scaling, or positive diagonal matrix or operator, optional
+        If n x n, it approximates inv(Āᴴ Ā), and its square root scales the columns. If A has many
+        solutions, the one returned then has the least ``‖M^(-1/2) (x - x0)‖``. If m x m, for a
+        wide A with no damping, it approximates inv(A Aᴴ), and its square root scales the rows.
+
+    Returns
+    -------
+    x : ndarray
+    istop : int
+        As in SciPy: 0, 1, 2, 4 and 5 mean converged; 3 `conlim`; 6 rounding; 7 `iter_lim`.
+    itn : int
+        The iterations.
+    r1norm, r2norm : float
+        ``‖b - A x‖`` and ``‖r‖``, recomputed.
+    anorm : float
+        ‖Ā‖, estimated if A is an operator.
+    acond : float
+        SciPy's estimate of the condition number of the scaled system, as compared with `conlim`.
+    arnorm, xnorm : float
+        ``‖Āᴴ r‖`` and ``‖x‖``, recomputed.
+    var : ndarray
+        Zeros, unless `calc_var` is set.
+
+    Examples
+    --------
+    >>> import optpc
+    >>> A = [[1.0, 10.0]]
+    >>> x = optpc.lsqr(A, [101.0], M=optpc.LeastSquaresPreconditioner(A))[0]
+    >>> x.round(6)
+    array([ 1., 10.])
+    """
+    system = ScaledSystem(A, b, _non_negative("damp", damp, 0.0), x0, M)
+    m, n = system.shape
+    if calc_var and system.row is not None:
+        raise ValueError(
+            "calc_var needs inv(Aᴴ A + damp² I), which a wide A with no damping does not have. "
+            "Leave it out, or pass damp= to the solver and to LeastSquaresPreconditioner."
+        )
+
+    def iterate(B: Any, rhs: Array, atol: float, btol: float, conlim: float, limit: int) -> _Pass:
+        out = sla.lsqr(B, rhs, 0.0, atol, btol, conlim, limit, show, calc_var)
+        return _Pass(*out[:3], out[4], out[7], out[5], out[6], out[9])
+
+    rules = _Rules.checked(atol, btol, conlim, "iter_lim", 2 * n if iter_lim is None else iter_lim)
+    x, istop, itn, r, acond, var = _solve(system, iterate, rules)
+    arnorm = norm(r.slope) * r.norm
+    return x, istop, itn, norm(r.vector[:m]), r.norm, system.norm, acond, arnorm, norm(x), var
+
+
+def lsmr(
+    A: Any,
+    b: Any,
+    damp: float | None = 0.0,
+    atol: float | None = 1e-6,
+    btol: float | None = 1e-6,
+    conlim: float | None = 1e8,
+    maxiter: int | None = None,
+    show: bool = False,
+    x0: Any = None,
+    *,
+    M: Any = None,
+) -> tuple[Array, int, int, float, float, float, float, float]:
+    """`scipy.sparse.linalg.lsmr` with a diagonal preconditioner.
+
+    The problem, the stopping rule and the warnings are those of `optpc.lsqr`.
+
+    Parameters
+    ----------
+    A, b, damp, atol, btol, conlim, show, x0, M
+        As in `optpc.lsqr`.
+    maxiter : int, optional
+        The most iterations. The default is min(m, n), as in SciPy, which is often too few.
+
+    Returns
+    -------
+    x, istop, itn, normr, normar, norma, conda, normx
+        What `optpc.lsqr` calls x, istop, itn, r2norm, arnorm, anorm, acond and xnorm. As in
+        SciPy, `normr` includes the damping term.
+
+    Examples
+    --------
+    >>> import optpc
+    >>> A = [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]]
+    >>> optpc.lsmr(A, [3.0, 3.0, 0.0], M=optpc.LeastSquaresPreconditioner(A))[0].round(6)
+    array([1., 1.])
+    """
+    system = ScaledSystem(A, b, _non_negative("damp", damp, 0.0), x0, M)
+
+    def iterate(B: Any, rhs: Array, atol: float, btol: float, conlim: float, limit: int) -> _Pass:
+        return _Pass._make([*sla.lsmr(B, rhs, 0.0, atol, btol, conlim, limit, show)[:7], None])
+
+    limit = min(system.shape) if maxiter is None else maxiter
+    rules = _Rules.checked(atol, btol, conlim, "maxiter", limit)
+    x, istop, itn, r, conda, _ = _solve(system, iterate, rules)
+    return x, istop, itn, r.norm, norm(r.slope) * r.norm, system.norm, conda, norm(x)
+
+
+class _Pass(NamedTuple):
+    """What one call of SciPy's solver returns, all in terms of the scaled system."""
+
+    step: Array
+    istop: int
+    iterations: int
+    rnorm: float
+    arnorm: float
+    anorm: float
+    acond: float
+    var: Array | None
+
+
+@dataclass(frozen=True)
+class _Rules:
+    atol: float
+    btol: float
+    conlim: float
+    limit_name: str
+    limit: int
+
+    @classmethod
+    def checked(cls, atol: Any, btol: Any, conlim: Any, limit_name: str, limit: Any) -> _Rules:
+        whole = "a whole number of iterations"
+        require_number(limit_name, limit, whole, lambda x: x >= 0)
+        if limit < inf and not isinstance(limit, Integral) and limit % 1:
+            raise ValueError(f"{limit_name}={limit!r} has a fraction. Pass {whole}.")
+        return cls(
+            _non_negative("atol", atol, 1e-6),
+            _non_negative("btol", btol, 1e-6),
+            0.0 if conlim == inf else _non_negative("conlim", conlim, 1e8),
+            limit_name,
+            limit,
+        )
+
+
+def _non_negative(name: str, value: Any, default: float) -> float:
+    if value is None:
+        return default
+    require_number(name, value, "zero or a positive number", lambda x: 0 <= x < inf)
+    return float(value)
+
+
+class _Verdict(NamedTuple):
+    """The user's two stopping tests: the code if one holds, and by what factor each is missed."""
+
+    istop: int | None
+    residual_miss: float
+    slope_miss: float
+
+
+def _judge(system: ScaledSystem, rules: _Rules, x: Array, r: Residual, size: float) -> _Verdict:
+    terms, slope = system.norm * norm(x), norm(r.slope) / system.norm
+    wanted, noise = rules.btol * size + rules.atol * terms, _NOISE * (size + terms)
+    if r.norm <= wanted:
+        return _Verdict(_SOLVED, 0, 0)
+    if slope <= rules.atol:
+        return _Verdict(_LEAST, 0, 0)
+    if r.norm <= noise:
+        return _Verdict(_SOLVED_TO_ROUNDING, 0, 0)
+    if slope * r.norm <= noise:
+        return _Verdict(_LEAST_TO_ROUNDING, 0, 0)
+    return _Verdict(None, r.norm / max(wanted, noise), slope / max(rules.atol, noise / r.norm))
+
+
+def _solve(
+    system: ScaledSystem, iterate: Callable[..., _Pass], rules: _Rules
+) -> tuple[Array, int, int, Residual, float, Array]:
+    """Run SciPy's solver on the residual, again with tighter tolerances while the user's fail."""
+    x = system.x0.astype(system.dtype)
+    r = system.residual(x)
+    iterations, acond, var = 0, 0.0, np.zeros(len(x))
+    if not (r.slope.any() and system.norm):
+        return x, _EXACT, iterations, r, acond, var
+    # With b = 0 nothing is small beside b, so the first residual stands in for it.
+    size = norm(system.b) or r.norm
+    atol, btol = rules.atol, rules.btol * size / r.norm
+    istop, least_miss, setbacks = _LIMIT, inf, 0
+    while iterations < rules.limit:
+        operator, scales = system.scaled_operator()
+        rhs = system.weighted(r.vector / r.norm)
+        weight = norm(rhs)
+        limit = rules.limit - iterations
+        done = iterate(operator, system.to_real(rhs / weight), atol, btol, rules.conlim, limit)
+        x = x + scales * system.from_real(done.step) * weight * r.norm
+        r = system.residual(x)
+        iterations, acond = iterations + done.iterations, max(acond, float(done.acond))
+        if done.var is not None and done.var.any():
+            # Each pass estimates the variances from below.
+            var = np.maximum(var, scales * done.var.reshape(len(x), -1).sum(axis=1) * scales)
+        if done.istop in (_CONLIM, _ROUNDING, _LIMIT):
+            istop = done.istop
+            break
+        verdict = _judge(system, rules, x, r, size)
+        if verdict.istop is not None:
+            return x, verdict.istop, iterations, r, acond, var
+        miss = min(verdict.residual_miss, verdict.slope_miss)
+        setbacks = 0 if miss < least_miss / 1.2 else setbacks + 1
+        least_miss = min(least_miss, miss)
+        if system.row is not None and done.istop in (_EXACT, _LEAST, _LEAST_TO_ROUNDING):
+            # A x = b has no solution, so the row scales moved the minimum. Go on without them.
+            system.row, least_miss, setbacks = None, inf, 0
+            atol, btol = rules.atol, rules.btol * size / r.norm
+            continue
+        if setbacks == 3:
+            istop = _ROUNDING
+            break
+        margin = 0.5 * 0.1**setbacks
+        reached = done.arnorm / (done.anorm * done.rnorm) if done.anorm * done.rnorm else 0.0
+        atol = margin * min(atol, reached / verdict.slope_miss)
+        btol = margin / verdict.residual_miss
+    _report(istop, rules, iterations, r.norm / size, norm(r.slope) / system.norm)
+    return x, istop, iterations, r, acond, var
+
+
+def _report(istop: int, rules: _Rules, iterations: int, residual: float, slope: float) -> None:
+    cause = {
+        _CONLIM: f"the condition number seems to exceed conlim={rules.conlim:g}. Raise it, or damp",
+        _ROUNDING: "rounding errors allow no more progress. Raise atol and btol, or damp",
+        _LIMIT: f"the iteration limit was reached. Raise {rules.limit_name}",
+    }[istop]
+    warn(
+        f"not converged after {iterations} iterations, at ‖r‖ / ‖b‖ = {residual:.2g} and "
+        f"‖Aᴴ r‖ / (‖A‖ ‖r‖) = {slope:.2g}: {cause}."
+    )

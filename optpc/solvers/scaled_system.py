@@ -1,0 +1,194 @@
+"""A user's least-squares problem, and the scaled form of it that SciPy's iterations are given."""
+
+from __future__ import annotations
+
+from math import hypot, inf, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg as sl
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from optpc.errors import warn
+from optpc.linalg.blocks import Array
+from optpc.preconditioners import LeastSquaresPreconditioner
+from optpc.scaling import Scaling
+from optpc.validation import as_matrix
+
+# Enough products to know an operator's Frobenius norm within a small factor.
+_PROBES = 4
+
+
+def norm(vector: Array) -> float:
+    """The 2-norm, without overflow or underflow."""
+    return float(sl.norm(vector, check_finite=False)) if vector.size else 0.0
+
+
+class Residual(NamedTuple):
+    """The residual of ``[A; damp I] (x - x0) = [b - A x0; 0]``, and its image under the adjoint.
+
+    The image is that of the residual with a norm of one, so that it stays in range.
+    """
+
+    vector: Array
+    norm: float
+    slope: Array
+
+
+class ScaledSystem:
+    """``min ‖A x - b‖² + damp² ‖x - x0‖²``, with the scales that M stands for.
+
+    The damping is written out as rows below A, so that it acts on the user's variables and not
+    on the scaled ones. At most one of `row` and `col` differs from one.
+    """
+
+    def __init__(self, A: Any, b: Any, damp: float, x0: Any, M: Any) -> None:
+        self.damp = damp
+        if hasattr(A, "matvec"):
+            operator = aslinearoperator(A)
+            self._times, self._adjoint_times = operator.matvec, operator.rmatvec
+            entries = None
+        else:
+            operator = as_matrix(A)
+            transpose = operator.T
+            self._times = operator.__matmul__
+            self._adjoint_times = lambda y: (transpose @ y.conj()).conj()
+            entries = operator.data if sp.issparse(operator) else operator.ravel("K")
+        self.shape: tuple[int, int] = operator.shape
+        m, n = self.shape
+        self.b = _as_vector("b", b, m, "rows")
+        self.x0 = np.zeros(n) if x0 is None else _as_vector("x0", x0, n, "columns")
+        self.dtype = np.result_type(operator.dtype, self.b, self.x0)
+        self.row, self.col = _scales(M, self.shape, damp)
+        size = self._estimate_norm() if entries is None else norm(entries)
+        self.norm = hypot(size, damp * sqrt(n))
+        """The Frobenius norm of [A; damp I]."""
+
+    def _estimate_norm(self) -> float:
+        probes = np.random.default_rng(0).standard_normal((_PROBES, self.shape[1]))
+        size = hypot(*(norm(self._times(probe)) for probe in probes)) / sqrt(_PROBES)
+        if not size < inf:
+            raise ValueError("A returned a NaN or an inf for a finite vector. Check its matvec.")
+        return size
+
+    def _forward(self, x: Array) -> Array:
+        image = self._times(x)
+        return np.concatenate([image, self.damp * x]) if self.damp else image
+
+    def _backward(self, y: Array) -> Array:
+        m = self.shape[0]
+        image = self._adjoint_times(y[:m])
+        return image + self.damp * y[m:] if self.damp else image
+
+    def residual(self, x: Array) -> Residual:
+        vector = np.asarray(self.b - self._times(x), self.dtype)
+        if self.damp:
+            vector = np.concatenate([vector, self.damp * (self.x0 - x)])
+        size = norm(vector)
+        return Residual(vector, size, self._backward(vector / (size or 1.0)))
+
+    def weighted(self, vector: Array) -> Array:
+        """A residual in the units of the scaled rows."""
+        return vector if self.row is None else self.row * vector
+
+    def scaled_operator(self) -> tuple[LinearOperator, Array]:
+        """``diag(row) [A; damp I] diag(scales)`` with a norm near one, and those scales.
+
+        SciPy's stopping tests hold absolute thresholds, which the norm keeps out of play. The
+        operator is real, on interleaved real and imaginary parts if need be: the iterates are the
+        same, and SciPy's variances, which square without conjugating, come out right.
+        """
+        m, n = self.shape
+        probe = np.random.default_rng(0).standard_normal(n)
+        gain = norm(self.weighted(self._forward(self.col * probe))) / norm(probe)
+        scales = self.col / (gain or 1.0)
+
+        def matvec(y: Array) -> Array:
+            return self.to_real(self.weighted(self._forward(scales * self.from_real(y))))
+
+        def rmatvec(y: Array) -> Array:
+            return self.to_real(scales * self._backward(self.weighted(self.from_real(y))))
+
+        parts = 2 if self.dtype.kind == "c" else 1
+        shape = parts * (m + n if self.damp else m), parts * n
+        return LinearOperator(shape, matvec, rmatvec, dtype=float), scales
+
+    def to_real(self, vector: Array) -> Array:
+        return np.ascontiguousarray(vector, self.dtype).view(float)
+
+    def from_real(self, vector: Array) -> Array:
+        return np.ascontiguousarray(vector).view(self.dtype)
+
+
+def _as_vector(name: str, values: Any, length: int, lines: str) -> Array:
+    vector = np.asarray(values)
+    if vector.dtype.kind not in "biufc":
+        raise TypeError(f"{name} is not an array of numbers. Pass a dense vector.")
+    if vector.size != length or vector.squeeze().ndim > 1:
+        raise ValueError(
+            f"{name} has the shape {vector.shape}, and A has {length} {lines}. "
+            "Pass one vector of that length."
+        )
+    vector = vector.reshape(length).astype(complex if vector.dtype.kind == "c" else float)
+    finite = np.isfinite(vector)
+    if not finite.all():
+        i = int(finite.argmin())
+        raise ValueError(f"{name}[{i}] is {vector[i]}. Replace every NaN and inf with a number.")
+    return vector
+
+
+def _scales(M: Any, shape: tuple[int, int], damp: float) -> tuple[Array | None, Array]:
+    """The row scales, if any, and the column scales, whose squares M holds."""
+    m, n = shape
+    if M is None:
+        return None, np.ones(n)
+    if isinstance(M, Scaling):
+        M = LeastSquaresPreconditioner(M)
+    if isinstance(M, LeastSquaresPreconditioner):
+        on_rows = M.scaling.side == "left"
+        scales = M.scaling.row if on_rows else M.scaling.col
+        shift = getattr(M.scaling, "shift", 0.0)
+    else:
+        scales, shift = np.sqrt(_positive_diagonal(M)), 0.0
+        on_rows = len(scales) == m != n
+    if on_rows and len(scales) == m >= n:
+        raise ValueError(
+            f"M is {m} x {m} and scales the rows of A, which would change the least-squares "
+            f"solution. Pass an {n} x {n} M, such as LeastSquaresPreconditioner(A)."
+        )
+    if len(scales) != (m if on_rows else n):
+        raise ValueError(
+            f"M is {len(scales)} x {len(scales)}, and was made for another matrix than this "
+            f"{m} x {n} A. Pass LeastSquaresPreconditioner(A)."
+        )
+    if on_rows and damp:
+        raise ValueError(
+            f"M scales the rows of A, which would change the solution with damp={damp:g}. "
+            f"Pass LeastSquaresPreconditioner(A, damp={damp:g})."
+        )
+    if shift and not damp:
+        warn(
+            f"M was made for damp={sqrt(shift):g}, but the solver has damp=0 and solves the "
+            "undamped problem. If that has many solutions, this is not the shortest."
+        )
+    return (scales, np.ones(n)) if on_rows else (None, scales)
+
+
+def _positive_diagonal(M: Any) -> Array:
+    """The diagonal of the user's own M, which is found and checked by two products."""
+    operator = aslinearoperator(M if hasattr(M, "matvec") else as_matrix(M, "M"))
+    size = operator.shape[0]
+    remedy = "Pass a positive diagonal M, such as LeastSquaresPreconditioner(A)."
+    if operator.shape[1] != size:
+        raise ValueError(f"M is {size} x {operator.shape[1]}, not square. {remedy}")
+    probe = np.random.default_rng(0).uniform(1, 2, size)
+    diagonal = np.array(operator.matvec(np.ones(size)))
+    # The tolerance leaves room for an M that works in single precision.
+    if not np.allclose(operator.matvec(probe.copy()), diagonal * probe, 1e-6, 0, equal_nan=True):
+        raise ValueError(f"M is not diagonal. {remedy}")
+    good = (diagonal.real > 0) & (diagonal.real < inf) & (diagonal.imag == 0)
+    if not good.all():
+        i = int(good.argmin())
+        raise ValueError(f"M[{i}, {i}] is {diagonal[i]:g}. {remedy}")
+    return diagonal.real.astype(float)
