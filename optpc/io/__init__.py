@@ -1,19 +1,17 @@
-"""Matrix files."""
+"""Matrix files. The readers load on first use, so that `atomic` and `options` need no SciPy."""
 
 from __future__ import annotations
 
-import os
-from pathlib import Path
-from typing import Any
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from optpc.io.reading import read_matrix as read_matrix
+
+__all__ = ["read_matrix"]
 
 
-def read_matrix(path: str | os.PathLike[str]) -> Any:
-    """Read a Matrix Market file, or a MAT-file of the SuiteSparse collection."""
-    import scipy.io
-    import scipy.sparse as sp
-
-    if Path(path).suffix == ".mat":
-        matrix = scipy.io.loadmat(path)["Problem"]["A"][0, 0]
-    else:
-        matrix = scipy.io.mmread(path)
-    return sp.csr_array(matrix * 1.0) if sp.issparse(matrix) else matrix * 1.0
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'optpc.io' has no attribute {name!r}")
+    return getattr(import_module("optpc.io.reading"), name)

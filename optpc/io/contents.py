@@ -1,0 +1,196 @@
+"""What a file holds, and the checks that all formats share in building it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from optpc.io.options import ReadOptions, quoted
+
+Array = NDArray[Any]
+_RHS_NAMES = ("b", "B", "rhs", "RHS", "y", "Y")
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A matrix, with what its file says besides."""
+
+    matrix: Any
+    rhs: Any = None
+    column_names: tuple[str, ...] | None = None
+    # What to call right-hand sides that are part of the matrix's own record, and so easy to miss.
+    rhs_description: str | None = None
+
+
+def as_matrix(array: Any) -> Any:
+    """A CSR array or a 2-D array of its own, in double precision. A vector becomes a column."""
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"the array holds {quoted(array.dtype)}, not numbers")
+    dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+    with np.errstate(invalid="ignore", over="ignore"):
+        if sp.issparse(array):
+            matrix = sp.csr_array(array, dtype=dtype)
+            matrix.sum_duplicates()
+            return matrix
+        if array.ndim > 2:
+            raise ValueError(f"the array has the shape {array.shape}; a matrix has two dimensions")
+        array = np.require(array, dtype, ["C", "W", "A", "E"])
+    return array if array.ndim == 2 else array.reshape(-1, 1)
+
+
+def mirrored(values: Any, symmetry: str) -> Any:
+    """The entries across the diagonal from `values`."""
+    if symmetry == "skew-symmetric":
+        return -values
+    return values.conj() if symmetry == "hermitian" else values
+
+
+def from_entries(
+    shape: tuple[int, int], rows: Array, columns: Array, values: Array | None, symmetry: str
+) -> Any:
+    """The whole matrix from its stored entries, counted from 0. A pattern has no `values`."""
+    index = np.int32 if max(shape) < 2**31 else np.int64
+    data = np.ones(len(rows)) if values is None else values
+    stored = sp.csr_array((data, (rows.astype(index), columns.astype(index))), shape=shape)
+    if values is None:
+        stored.data[:] = 1
+    if symmetry == "general":
+        return stored
+    if shape[0] != shape[1]:
+        raise ValueError(f"the header calls a matrix of {shape[0]} x {shape[1]} {symmetry}")
+    if symmetry == "skew-symmetric" and stored.diagonal().any():
+        at = np.flatnonzero(stored.diagonal())[0] + 1
+        raise ValueError(f"the header says skew-symmetric, but entry ({at}, {at}) is not zero")
+    coo = stored.tocoo()
+    missing = coo.row != coo.col
+    if (coo.row > coo.col).any() and (coo.row < coo.col).any():
+        missing[_stored_twice(coo, symmetry)] = False
+    data = np.concatenate([coo.data, mirrored(coo.data[missing], symmetry)])
+    where = np.concatenate([coo.row, coo.col[missing]]), np.concatenate([coo.col, coo.row[missing]])
+    return sp.csr_array((data, where), shape=shape)
+
+
+def _stored_twice(coo: Any, symmetry: str) -> Array:
+    """The entries whose mirror images are stored too, which must then agree with them."""
+    n, row, col = coo.shape[0], coo.row.astype(np.int64), coo.col.astype(np.int64)
+    _, here, there = np.intersect1d(row * n + col, col * n + row, return_indices=True)
+    agree = np.isclose(coo.data[here], mirrored(coo.data[there], symmetry), rtol=1e-12, atol=0)
+    wrong = here[~agree & (here != there)]
+    if len(wrong):
+        i, j = row[wrong[0]] + 1, col[wrong[0]] + 1
+        raise ValueError(
+            f"the header says {symmetry}, but entries ({i}, {j}) and ({j}, {i}) are both stored "
+            "and disagree. Store one triangle, or declare the matrix general"
+        )
+    return here
+
+
+def expand_pointers(pointers: Array, count: int, indices: Array, bound: int) -> Array:
+    """The column of each entry of a compressed-column matrix, once its structure is checked."""
+    if pointers.dtype.kind not in "iu" or indices.dtype.kind not in "iu":
+        raise ValueError("the file is damaged: its indices are not integers")
+    pointers = pointers.astype(np.int64)
+    if (
+        pointers.shape != (count + 1,)
+        or pointers[0] != 0
+        or indices.shape != (pointers[-1],)
+        or (pointers[1:] < pointers[:-1]).any()
+    ):
+        raise ValueError("the file is damaged: its pointers do not match its number of entries")
+    if len(indices) and not 0 <= indices.min() <= indices.max() < bound:
+        raise ValueError(f"the file is damaged: an index lies outside the matrix's size, {bound}")
+    return np.repeat(np.arange(count), np.diff(pointers))
+
+
+def from_columns(shape: tuple[int, int], pointers: Array, rows: Array, values: Array) -> Any:
+    """A sparse matrix from compressed columns, which may have spare room at their end."""
+    used = max(int(pointers[-1]), 0) if len(pointers) and pointers.dtype.kind in "iu" else 0
+    columns = expand_pointers(pointers, shape[1], rows[:used], shape[0])
+    if len(values) < used:
+        raise ValueError(f"the file is damaged: it has {len(values)} values for {used} entries")
+    return from_entries(shape, rows[:used], columns, as_matrix(values[:used])[:, 0], "general")
+
+
+def complex_from(real: Array, imaginary: Array) -> Array:
+    """Unlike real + 1j * imaginary, this keeps an infinite part from spoiling the other."""
+    values = real.astype(np.complex128)
+    values.imag = imaginary
+    return values
+
+
+def listing(names: Sequence[str]) -> str:
+    return ", ".join(map(quoted, names[:12])) + ", ..." * (len(names) > 12)
+
+
+def choose(arrays: Mapping[str, Any], options: ReadOptions) -> Contents:
+    """The matrix among a file's named arrays. A string stands for why one cannot be read."""
+    name = _find(arrays, options.name) if options.name else _obvious(arrays, options.wants_rhs)
+    matrix = as_matrix(arrays[name])
+    if options.target is not None:
+        rhs = as_matrix(arrays[_find(arrays, str(options.target))])
+        return Contents(matrix, fit_rows(rhs, matrix.shape[0]))
+    parent = name[: name.rfind(".") + 1]
+    for sibling in _RHS_NAMES:
+        shape = getattr(arrays.get(parent + sibling), "shape", ())
+        fits = shape[:1] == matrix.shape[:1] or shape == (1, matrix.shape[0])
+        if fits and len(shape) <= 2 and parent + sibling != name and not options.wants_rhs:
+            return Contents(matrix, fit_rows(as_matrix(arrays[parent + sibling]), matrix.shape[0]))
+    return Contents(matrix)
+
+
+def fit_rows(rhs: Any, rows: int) -> Any:
+    """Right-hand sides as columns of the given length; a single one may be stored as a row."""
+    if rhs.shape == (1, rows):
+        return rhs.T
+    if rhs.shape[0] != rows:
+        raise ValueError(
+            f"the right-hand sides are {rhs.shape[0]} x {rhs.shape[1]}, and the matrix has "
+            f"{rows} rows. Store each right-hand side as a column of that length"
+        )
+    return rhs
+
+
+def _find(arrays: Mapping[str, Any], name: str) -> str:
+    found = [name] if name in arrays else [key for key in arrays if key.endswith("." + name)]
+    if len(found) != 1:
+        raise ValueError(f"no one array is named {quoted(name)}; there are {listing([*arrays])}")
+    if isinstance(reason := arrays[found[0]], str):
+        raise ValueError(f"{quoted(found[0])} is {reason}")
+    return found[0]
+
+
+def _obvious(arrays: Mapping[str, Any], wants_rhs: bool) -> str:
+    shapes = {key: array.shape for key, array in arrays.items() if not isinstance(array, str)}
+    if not shapes:
+        reasons = "".join(f"; {quoted(key)} is {why}" for key, why in [*arrays.items()][:5])
+        raise ValueError(f"the file holds no array of numbers{reasons}")
+    usual = ("Problem.b", *_RHS_NAMES) if wants_rhs else ("Problem.A",)
+    found = [key for key in usual if key in shapes]
+    if not found:
+        # Matrices come before vectors, and those before scalars.
+        extents = {key: min(sum(n > 1 for n in shape), 2) for key, shape in shapes.items()}
+        least = min(max(extents.values()), 1 if wants_rhs else 2)
+        found = [key for key in shapes if extents[key] >= least]
+    if len(found) > 1:
+        raise ValueError(
+            f"the file holds several arrays: {listing(found)}. "
+            f"Choose one, as in name={quoted(found[0])}"
+        )
+    return found[0]
+
+
+@contextmanager
+def damage_reported(what: str) -> Iterator[None]:
+    """Around another library's parser, which on bad bytes may raise nearly anything."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{what} is truncated or damaged ({quoted(error, 120)})") from error

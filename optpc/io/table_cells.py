@@ -1,0 +1,83 @@
+"""What the cells of a table mean: numbers in either decimal convention, gaps, or text."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+from optpc.io.options import quoted
+from optpc.io.text import UNSIGNED, to_float
+
+GAPS = frozenset(
+    {"", "na", "n/a", "nan", "-nan", "<na>", "null", "none", "?", "-", "--", ".", "\\n", "\u2013"}
+    | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
+_COMPLEX = re.compile(
+    rf"(?:([+-]?{UNSIGNED}) ?(?=[+-]))?(?:\+(?=-))?([+-]?) ?({UNSIGNED})(?:[ij]|im)",
+    re.IGNORECASE | re.ASCII,
+)
+_GROUPED = {
+    mark: re.compile(
+        rf"[+-]?[1-9][0-9]{{0,2}}([{other} '\u2019])[0-9]{{3}}(?:\1[0-9]{{3}})*(?:[{mark}][0-9]*)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def value_of(cell: str, decimal: str) -> float | complex | None:
+    """The cell's number, NaN for a gap, or None for text."""
+    if cell.lower() in GAPS:
+        return math.nan
+    if grouped := _GROUPED[decimal].fullmatch(cell):
+        cell = cell.replace(grouped[1], "")
+    if decimal == ",":
+        if "." in cell:
+            return None
+        cell = cell.replace(",", ".")
+    if (value := to_float(cell)) is not None:
+        return value
+    parts = _COMPLEX.fullmatch(cell[1:-1] if cell[0] + cell[-1] == "()" else cell)
+    if parts is None:
+        return None
+    return complex(to_float(parts[1] or "0") or 0.0, to_float(parts[2] + parts[3]) or 0.0)
+
+
+def is_number(cell: str) -> bool:
+    """In either convention."""
+    return cell.lower() not in GAPS and any(value_of(cell, mark) is not None for mark in ".,")
+
+
+def is_text(cell: str) -> bool:
+    return cell.lower() not in GAPS and not is_number(cell)
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
+    """The mark that the cells, each given with its line, prove or leave no real doubt of."""
+    proof: dict[str, str] = {}
+    doubt: dict[str, str] = {}
+    has_grouping = False
+    for line, cell in cells:
+        marks = [mark for mark in ".," if mark in cell]
+        if not marks or (marks[0] in proof and len(marks) == 1 and cell.count(marks[0]) == 1):
+            continue
+        fitting = [mark for mark in ".," if cell != "." and value_of(cell, mark) is not None]
+        if len(fitting) == 2:
+            doubt.setdefault(marks[0], f"line {line}: {quoted(cell)}")
+        elif fitting:
+            proof.setdefault(fitting[0], f"{quoted(cell)} on line {line}")
+            has_grouping |= marks != fitting
+    if len(proof) == 2:
+        raise ValueError(
+            f"the table mixes decimal points ({proof['.']}) and decimal commas ({proof[',']}). "
+            "Write its numbers one way"
+        )
+    # Semicolons are what spreadsheets write where the comma is the decimal mark.
+    mark = next(iter(proof), "," if delimiter == ";" else ".")
+    other = "," if mark == "." else "."
+    if other in doubt and not has_grouping:
+        raise ValueError(
+            f'{doubt[other]} is ambiguous. Pass decimal="{other}" if that is a decimal mark, '
+            f'or decimal="{mark}" if it separates thousands'
+        )
+    return mark
