@@ -6,6 +6,7 @@ identifier; its scalar type is the one with which the objects fill the file exac
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any, BinaryIO
 
@@ -16,10 +17,8 @@ from optpc.io.options import ReadOptions
 
 _MAT, _VEC, _INDEX_SET = 1211216, 1211214, 1211218
 _DENSE = -1
-
-
-class _MisfitError(ValueError):
-    """The objects do not fill the file."""
+_SCALARS = ["float64", "complex128", "float32"]
+_DAMAGED = "the file is truncated or damaged"
 
 
 def integer_type(data: bytes) -> str | None:
@@ -49,75 +48,72 @@ def _objects(data: bytes, options: ReadOptions) -> dict[str, Any]:
     integer = integer_type(data)
     if integer is None:
         raise ValueError("the file does not start with a Mat or a Vec in PETSc's binary format")
-    problems = []
-    for scalar in [options.scalar] if options.scalar else ["float64", "complex128", "float32"]:
-        try:
-            records = _Stream(data, integer, scalar, options).records()
-        except _MisfitError as problem:
-            problems.append(problem)
+    stream = _Stream(data, integer, options)
+    objects: dict[str, Any] = {}
+    counts: Counter[str] = Counter()
+    while stream.at < len(data):
+        kind, m = stream.integers(2).tolist()
+        if kind == _INDEX_SET:
+            stream.integers(m)
             continue
-        if scalar == "float32" and not options.scalar and _halves_of_doubles(records[-1][-1]):
-            raise ValueError(
-                "the file seems to be in double precision and truncated. If PETSc was built in "
-                'single precision, pass scalar="float32"'
-            )
-        objects: dict[str, Any] = {}
-        counts = {"Mat": 0, "Vec": 0}
-        for kind, shape, lengths, columns, values in records:
-            counts[kind] += 1
-            if lengths is None:
-                array = as_matrix(values.reshape(shape))
-            else:
-                pointers = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
-                if pointers[-1] != len(values):
-                    raise ValueError("the file is damaged: its rows' lengths do not add up")
-                array = from_columns(shape[::-1], pointers, columns, values).T
-            objects[f"{kind}{counts[kind]}"] = array
-        return objects
-    raise ValueError(f"the file is truncated or damaged: {problems[0]}")
-
-
-def _halves_of_doubles(values: Array) -> bool:
-    """Read as singles, the low halves of doubles are all zero, or are of any size at all."""
-    low = np.abs(values[1::2])
-    return not low.any() or not ((low == 0) | ((low > 1e-25) & (low < 1e25))).all()
+        if kind not in (_MAT, _VEC):
+            raise ValueError(f"{_DAMAGED}: no Mat, Vec or IS starts before byte {stream.at}")
+        n, entries = stream.integers(2).tolist() if kind == _MAT else (1, _DENSE)
+        options.require_shape(m, n, None if entries == _DENSE else entries)
+        if entries == _DENSE:
+            array = as_matrix(stream.scalars(m * n).reshape(m, n))
+        else:
+            pointers = np.concatenate([[0], np.cumsum(stream.integers(m), dtype=np.int64)])
+            if pointers[-1] != entries:
+                raise ValueError(f"{_DAMAGED}: the lengths of its rows do not add up")
+            array = from_columns(
+                (n, m), pointers, stream.integers(entries), stream.scalars(entries)
+            ).T
+        prefix = "Mat" if kind == _MAT else "Vec"
+        counts[prefix] += 1
+        objects[f"{prefix}{counts[prefix]}"] = array
+    return objects
 
 
 class _Stream:
-    def __init__(self, data: bytes, integer: str, scalar: str, options: ReadOptions) -> None:
-        self.data, self.options, self.at = data, options, 0
-        self.integer, self.scalar = np.dtype(integer), np.dtype(scalar).newbyteorder(">")
+    def __init__(self, data: bytes, integer: str, options: ReadOptions) -> None:
+        self.data, self.at, self.integer = data, 0, np.dtype(integer)
+        self.candidates = [options.scalar] if options.scalar else _SCALARS
+        self.scalar = options.scalar
 
-    def take(self, count: int, dtype: np.dtype[Any]) -> Array:
-        start, self.at = self.at, self.at + count * dtype.itemsize
+    def integers(self, count: int) -> Array:
+        start, self.at = self.at, self.at + count * self.integer.itemsize
         if count < 0 or self.at > len(self.data):
-            raise _MisfitError(f"{count} numbers are due at byte {start} of {len(self.data)}")
-        return np.frombuffer(self.data, dtype, count, start)
+            raise ValueError(f"{_DAMAGED}: {count} integers are due at byte {start}")
+        return np.frombuffer(self.data, self.integer, count, start)
 
-    def records(self) -> list[tuple[str, tuple[int, int], Any, Any, Array]]:
-        """Each object's kind, shape, row lengths and columns (if it is sparse), and values."""
-        found: list[tuple[str, tuple[int, int], Any, Any, Array]] = []
-        while self.at < len(self.data):
-            start = self.at
-            kind, m = self.take(2, self.integer).tolist()
-            if kind == _INDEX_SET:
-                self.take(m, self.integer)
-            elif kind == _VEC:
-                self.options.require_shape(m, 1)
-                found.append(("Vec", (m, 1), None, None, self.take(m, self.scalar)))
-            elif kind == _MAT:
-                n, entries = self.take(2, self.integer).tolist()
-                self.options.require_shape(m, n, None if entries == _DENSE else entries)
-                if entries == _DENSE:
-                    found.append(("Mat", (m, n), None, None, self.take(m * n, self.scalar)))
-                else:
-                    lengths, columns = self.take(m, self.integer), self.take(entries, self.integer)
-                    found.append(("Mat", (m, n), lengths, columns, self.take(entries, self.scalar)))
-            else:
-                raise _MisfitError(f"no Mat, Vec or IS starts at byte {start}")
-        if not found:
-            raise ValueError("the file holds neither a Mat nor a Vec")
-        return found
+    def scalars(self, count: int) -> Array:
+        """In the type with which they end where the next object starts, or where the file ends."""
+        for scalar in self.candidates if count else ["float64"]:
+            dtype = np.dtype(scalar).newbyteorder(">")
+            end = self.at + count * dtype.itemsize
+            # Files do mix types, but a narrower one at the very end is more likely a cut.
+            is_last = end == len(self.data) and (self.scalar in (None, scalar) or not count)
+            if not is_last and integer_type(self.data[end : end + 8]) is None:
+                continue
+            values = np.frombuffer(self.data, dtype, count, self.at)
+            if is_last and (scalar, self.scalar) == ("float32", None) and _are_halves(values):
+                raise ValueError(
+                    "the file seems to be in double precision and truncated. If PETSc was built "
+                    'in single precision, pass scalar="float32"'
+                )
+            self.at, self.scalar = end, scalar if count else self.scalar
+            return values
+        raise ValueError(
+            f"{_DAMAGED}: {count} values are due at byte {self.at}, and after them another "
+            "object or the end of the file"
+        )
+
+
+def _are_halves(values: Array) -> bool:
+    """Read as singles, the low halves of doubles are all zero, or are of any size at all."""
+    low = np.abs(values[1::2])
+    return not low.any() or not ((low == 0) | ((low > 1e-25) & (low < 1e25))).all()
 
 
 def write_vector(stream: BinaryIO, vector: Array) -> None:

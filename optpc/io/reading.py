@@ -89,7 +89,7 @@ def read_matrix(
         for each value. Give names, numbers counted from 1 (-1 is the last), or a string such as
         ``"1,4-6,age"``.
     missing : {"drop", "zero", "mean"}, optional
-        Leave out the rows of a table that have gaps, or fill the gaps. By default a gap is an error.
+        Leave out the rows of a table that have gaps, or fill the gaps. By default, an error.
     header : bool, optional
         Whether a table's first row holds names.
     skip_rows, skip_footer : int, optional
@@ -119,7 +119,7 @@ def read_matrix(
     Raises
     ------
     ValueError
-        If the file is damaged, truncated, ambiguous or too large, or a keyword does not apply to it.
+        If the file is damaged, truncated, ambiguous or too large, or a keyword does not apply.
     """
     keywords = {key: value for key, value in locals().items() if key not in ("path", "return_rhs")}
     options = ReadOptions(**keywords)
@@ -136,7 +136,7 @@ def read_matrix(
 
 
 def read_system(path: str | os.PathLike[str], **keywords: Any) -> Contents:
-    """The matrix, its dense right-hand sides and its columns' names, by `read_matrix`'s keywords."""
+    """The matrix with its right-hand sides and column names, by `read_matrix`'s keywords."""
     options = ReadOptions(**keywords)
     with _named(path):
         contents = _read(load(Path(path), options))
@@ -144,7 +144,7 @@ def read_system(path: str | os.PathLike[str], **keywords: Any) -> Contents:
 
 
 def read_rhs(path: str | os.PathLike[str], rows: int, **keywords: Any) -> Array:
-    """Right-hand sides as a dense block of `rows` rows: those of a system, or else the whole file."""
+    """A dense block of `rows` rows: the right-hand sides of a system, or else the whole file."""
     options = ReadOptions(wants_rhs=True, **keywords)
     with _named(path):
         contents = _read(load(Path(path), options))

@@ -108,12 +108,12 @@ def _find_delimiter(lines: list[str], options: ReadOptions) -> str:
             return delimiter
     # A single column may have spaces in its name and between its thousands.
     spaced = [(number, line.strip()) for number, line in sample if len(line.split()) > 1]
-    if spaced and all(is_number(line) for _, line in spaced):
-        if any(re.search(" 0[0-9]", line) for _, line in spaced) or len(spaced) < len(sample):
-            raise ValueError(
-                f"line {spaced[0][0]}: {quoted(spaced[0][1])} may be one number or several. "
-                'Pass delimiter=";" for one, or delimiter="space" for several'
-            )
+    is_grouped = any(re.search(" 0[0-9]", line) for _, line in spaced) or len(spaced) < len(sample)
+    if spaced and is_grouped and all(is_number(line) for _, line in spaced):
+        raise ValueError(
+            f"line {spaced[0][0]}: {quoted(spaced[0][1])} may be one number or several. "
+            'Pass delimiter=";" for one, or delimiter="space" for several'
+        )
     return " "
 
 
