@@ -15,7 +15,6 @@ from optpc.linalg.iterative import IterativeInverse, chebyshev, conjugate_gradie
 from optpc.linalg.lanczos import HIGH, LOW, Lanczos
 from optpc.linalg.operators import Operator
 
-_DEGREE = 1.0
 _FIRST_STEPS = 12
 # A time limit cuts a measurement short only past this many steps times rows: a blink.
 _ROWS_ALWAYS_GRANTED = 2_000_000
@@ -132,7 +131,7 @@ class Pencil:
         if operator.approximate_inverse is not None:
             if direct.steps > _STEPS_BEFORE_INNER_SOLVES:
                 self.inverse = IterativeInverse(operator)
-        elif operator.factorization_pays(direct.steps):
+        elif operator.factorization_pays(_steps_for_low_end(direct)):
             # It cannot be cut short, and when it pays it takes a few times the time so far.
             needed = 5 * (time.perf_counter() - began)
             if not (self._is_lengthy(direct.steps) and out_of_time(-needed)):
@@ -161,7 +160,8 @@ class Pencil:
         image *= -multiple
         residual = np.add(image, rhs, out=image)
         ends = self._unscaled
-        degree = int(np.ceil(_DEGREE * ends.cond**0.5)) + 1
+        # Enough to cut the error to 0.4 of itself. The next round does the rest.
+        degree = int(np.ceil(0.8 * ends.cond**0.5)) + 1
         if self.inverse is not None:
             change = conjugate_gradients(operator, residual, steps=4)
         elif degree > self._steps:
@@ -172,6 +172,12 @@ class Pencil:
                 residual = residual.astype(np.float32)
             change = chebyshev(operator, residual, ends.smallest, 1.01 * ends.largest, degree)
         return multiple * guess + change
+
+
+def _steps_for_low_end(direct: Lanczos) -> float:
+    """The steps so far, less those that only a cluster at the high end has called for."""
+    ends = Spectrum(direct.ritz_value(LOW), direct.ritz_value(HIGH))
+    return min(direct.steps, 3 * ends.cond**0.5)
 
 
 def _more_steps(done: int, least: int) -> int:

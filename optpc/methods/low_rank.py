@@ -23,11 +23,11 @@ from optpc.linalg.threads import single_blas_thread
 from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
-_SWEEPS = 8
-_SWEEP_MOMENTUM = 0.6
+_SWEEPS = 10
+_SWEEP_MOMENTUM = 0.75
 _MOMENTUM = 0.8
 _FIRST_FLOOR = 0.1
-_FLOOR_PER_GAP = 0.3
+_FLOOR_PER_GAP = 0.2
 _FIRST_REVIEW = 40
 # Float32 sweeps leave noise of about 1e-6 in D.
 _SINGLE_PRECISION_RTOL = 1e-4
