@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 
 from optpc.certificate import SIDES, Side
@@ -18,20 +19,50 @@ class Method:
     """Whether it runs on an operator whose rows are spread over several processes."""
     heuristic: bool = False
     """Whether it is a baseline: it claims no optimum, so its scales come back as they are."""
+    keywords: Mapping[str, object] = field(default_factory=dict)
+    """What sets this variant apart from the others of its module."""
 
     def solve(self, problem: Problem, run: Run) -> Candidate:
-        return import_module(f"optpc.methods.{self.module}").solve(problem, run)
+        return import_module(f"optpc.methods.{self.module}").solve(problem, run, **self.keywords)
 
 
-METHODS = {
-    "auto": Method("auto", SIDES, distributed=True),
-    "low-rank": Method("low_rank", ("symmetric", "right"), distributed=True),
-    "interior-point": Method("interior_point", SIDES),
-    "jacobi": Method("jacobi", SIDES, heuristic=True),
-    "ruiz": Method("ruiz", SIDES, heuristic=True),
-    "sinkhorn": Method("sinkhorn", SIDES, heuristic=True),
-    "frobenius": Method("frobenius", SIDES, heuristic=True),
-}
+class _Table(dict[str, Method]):
+    """The listed names, and "cvxpy:SOLVER" for whatever solver CVXPY has."""
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or (isinstance(name, str) and name.startswith("cvxpy:"))
+
+    def __missing__(self, name: str) -> Method:
+        if name not in self:
+            raise KeyError(name)
+        return replace(self["cvxpy"], keywords={"solver": name.partition(":")[2].upper()})
+
+
+_COLUMNS: tuple[Side, ...] = ("symmetric", "right")
+_ONE_SIDED: tuple[Side, ...] = (*_COLUMNS, "left")
+
+METHODS = _Table(
+    {
+        "auto": Method("auto", SIDES, distributed=True),
+        "low-rank": Method("low_rank", _COLUMNS, distributed=True),
+        "interior-point": Method("interior_point", SIDES),
+        "dual-scaling": Method("dual_scaling", _ONE_SIDED),
+        "dual-scaling-cg": Method("dual_scaling", _ONE_SIDED, keywords={"iterative": True}),
+        "potential-reduction": Method("potential_reduction", SIDES),
+        "potential-reduction-approximate": Method(
+            "potential_reduction", SIDES, keywords={"exact": False}
+        ),
+        "bisection": Method("bisection", SIDES),
+        "alternating": Method("alternating", ("both",)),
+        "subgradient": Method("subgradient", _COLUMNS),
+        "first-order": Method("first_order", _COLUMNS),
+        "cvxpy": Method("cvxpy_models", SIDES),
+        "jacobi": Method("jacobi", SIDES, heuristic=True),
+        "ruiz": Method("ruiz", SIDES, heuristic=True),
+        "sinkhorn": Method("sinkhorn", SIDES, heuristic=True),
+        "frobenius": Method("frobenius", SIDES, heuristic=True),
+    }
+)
 
 
 def choose(name: str, problem: Problem) -> Method:
