@@ -12,6 +12,13 @@ from optpc.linalg.blocks import Array, inner, squared_row_norms
 
 Side: TypeAlias = Literal["symmetric", "right", "left", "both"]
 SIDES: tuple[Side, ...] = ("symmetric", "right", "left", "both")
+MIRRORED: dict[Side, Side] = {
+    "symmetric": "symmetric",
+    "right": "left",
+    "left": "right",
+    "both": "both",
+}
+"""What each side of A is called for Aᴴ."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +35,8 @@ class Certificate:
     both       cond² >= least(U, V) least(A V, A U)
     =========  =============================================
 
-    For a wide A it is the certificate of Aᴴ, with "left" and "right" swapped.
+    For a wide A it is the certificate of Aᴴ, with "left" and "right" swapped. For a
+    rank-deficient A under "right" it is the "left" one of Aᴴ, with U and V in the range of A.
     """
 
     low: Array
@@ -41,24 +49,37 @@ def lower_bound(product: Callable[[Array], Array], side: Side, certificate: Cert
     low_image, high_image = product(low), product(high)
     if side == "symmetric":
         energy = inner(low, low_image)
-        bound = _least(low, high) ** 2 * inner(high, high_image) / energy if energy > 0 else 1
+        bound = least(low, high) ** 2 * inner(high, high_image) / energy if energy > 0 else 1
     else:
-        columns = _total if side == "left" else _least
-        rows = _total if side == "right" else _least
+        columns = total if side == "left" else least
+        rows = total if side == "right" else least
         bound = columns(low, high) * rows(high_image, low_image)
     return max(1.0, bound) if np.isfinite(bound) else 1.0
 
 
-def _least(top: Array, bottom: Array) -> float:
+def semidefinite_bound(product: Callable[[Array], Array], certificate: Certificate) -> float:
+    """What the certificate proves over the nonzero eigenvalues of a semidefinite matrix.
+
+    With A = Gᴴ G, it is the square of the "left" bound of Gᴴ for the blocks G U and G V.
+    """
+    low, high = certificate.low, certificate.high
+    low_image, high_image = product(low), product(high)
+    energy = inner(high, high_image)
+    bound = least(high_image, low_image) ** 2 * inner(low, low_image) / energy if energy > 0 else 1
+    return max(1.0, bound) if np.isfinite(bound) else 1.0
+
+
+def least(top: Array, bottom: Array) -> float:
     """The least ratio of row norms. Each row is measured in its own units, so none underflows."""
     unit = np.abs(bottom).max(axis=1, initial=0)
     used = unit > 0
     if not used.any():
         return 0.0
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         above, below = (squared_row_norms(part[used] / unit[used, None]) for part in (top, bottom))
-    return float(np.sqrt((above / below).min()))
+    return float(np.sqrt(np.fmin.reduce(above / below)))
 
 
-def _total(top: Array, bottom: Array) -> float:
-    return _least(top.reshape(1, -1), bottom.reshape(1, -1))
+def total(top: Array, bottom: Array) -> float:
+    """The ratio of Frobenius norms."""
+    return least(top.reshape(1, -1), bottom.reshape(1, -1))

@@ -5,20 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from math import inf
 from typing import Any
 
 import numpy as np
 
-from optpc import methods
-from optpc.certificate import Side
+from optpc import methods, validation
+from optpc.certificate import MIRRORED, Side
 from optpc.errors import warn
+from optpc.linalg.blocks import Array
 from optpc.linalg.operators import ALONE, Processes
-from optpc.methods.run import ROUNDING, Candidate, Run
+from optpc.linalg.threads import single_blas_thread
+from optpc.methods.run import CAPPED, ROUNDING, STALLED, Candidate, Run, SpreadCap
 from optpc.options import Options, reject_unknown
-from optpc.problem import Problem
-from optpc.reductions import reduce
+from optpc.problem import OperatorProblem, Problem
+from optpc.reductions import reduce, spread
 from optpc.reductions.base import Reduction
-from optpc.scaling import Scaling, Step
+from optpc.reductions.start import as_start
+from optpc.scaling import Scaling, Step, percent
 
 
 def optimal_scaling(
@@ -27,6 +31,9 @@ def optimal_scaling(
     *,
     rtol: float = 1e-2,
     method: str = "auto",
+    shift: float | str | None = None,
+    nullspace: Any = None,
+    max_spread: float | None = None,
     start: Any = None,
     maxiter: int | None = None,
     time_limit: float | None = None,
@@ -41,15 +48,24 @@ def optimal_scaling(
     ----------
     A : array or sparse matrix
         Real or complex. Never modified.
-    side : {"symmetric", "right"}
+    side : {"symmetric", "right", "left", "both"}
         "symmetric" scales the rows and columns of a Hermitian positive definite A alike.
-        "right" scales the columns.
+        "right" scales the columns, "left" the rows, and "both" each on its own. For a
+        Hermitian A, "both" too gives equal `row` and `col`.
     rtol : float
         Stop once ``cond <= (1 + rtol) * lower_bound``.
     method : str
-        "auto", "low-rank" or "interior-point".
-    start : Scaling or array, optional
-        A warm start: the result for a similar matrix, or its scales.
+        "auto", "low-rank", "interior-point", a method of the paper, or a baseline such as
+        "jacobi" or "ruiz". A baseline's scales come back as they are, without a proof.
+    shift : float or "auto", optional
+        Scale M + shift I, where M is A ("symmetric"), Aᴴ A ("right") or A Aᴴ ("left").
+        "auto" is the least shift that keeps its condition number within 1e8.
+    nullspace : array, optional
+        For a semidefinite A, a vector or columns that span its null space.
+    max_spread : float, optional
+        On each side, the largest scale is at most this many times the smallest.
+    start : Scaling, array or (row, col), optional
+        A warm start: the result for a similar matrix, or its scales. The result is no worse.
     maxiter, time_limit : optional
         The most rounds, and the most seconds. When either runs out, the best scaling so far
         comes back with a `ScalingWarning`. It is never worse than the baseline.
@@ -60,6 +76,12 @@ def optimal_scaling(
         It may raise `StopIteration` to end the run.
     progress : bool
         Show a progress bar on standard error.
+
+    Returns
+    -------
+    Scaling
+        For a rank-deficient A it describes the nonzero singular values, and comes with a
+        `ScalingWarning`.
 
     Examples
     --------
@@ -73,6 +95,9 @@ def optimal_scaling(
         side=side,
         rtol=rtol,
         method=method,
+        shift=shift,
+        nullspace=nullspace,
+        max_spread=max_spread,
         start=start,
         maxiter=maxiter,
         time_limit=time_limit,
@@ -100,91 +125,135 @@ def optimize(
         from optpc.progress import ProgressBar
 
         run.observers.append(bar := ProgressBar(options.rtol))
+    heuristic = methods.METHODS[options.method].heuristic
     try:
         reduction = reduce(run)
-        method = methods.choose(options.method, reduction.problem)
+        run.units = reduction.units
+        if options.max_spread is not None and options.max_spread < inf:
+            run.cap = SpreadCap(float(options.max_spread), *reduction.units)
         if options.start is not None:
-            run.start = reduction.inward(_as_start(options.start, reduction))
-        scaling = _conclude(reduction, method.solve(reduction.problem, run), options, run)
+            run.start = as_start(options.start, reduction)
+        answer = _best(reduction, reduction.solve(options.method, run), run, heuristic)
+        scaling = _conclude(reduction, answer, options, run)
     finally:
         if bar is not None:
             bar.close(converged=scaling is not None and scaling.converged)
-    if not scaling.converged:
+    if not (scaling.converged or heuristic):
         warn(f"{scaling.status}. The best scaling found is returned.")
+    elif reduction.caveat:
+        warn(f"{reduction.caveat}.")
     return scaling
 
 
-def _as_start(start: Any, reduction: Reduction) -> Candidate:
-    m, n = reduction.shape
-    if isinstance(start, Scaling):
-        same_proof = start.side == reduction.side
-        candidate = Candidate(start.row, start.col, start.certificate if same_proof else None)
+def _measured(problem: Problem, candidate: Candidate, to_beat: float) -> Candidate:
+    """The candidate with its spectrum, which need not be converged if it is beaten."""
+    if candidate.spectrum is not None:
+        return candidate
+    if isinstance(problem, OperatorProblem) and to_beat < inf:
+        with single_blas_thread():
+            spectrum = problem.measure(candidate.col, give_up_above=to_beat)
     else:
-        try:
-            col = np.asarray(start, dtype=float)
-        except (TypeError, ValueError):
-            raise TypeError("start= takes a Scaling, or a vector of positive scales.") from None
-        candidate = Candidate(np.ones(m), col)
-    if candidate.col.shape != (n,):
-        raise ValueError(
-            f"start= has column scales of the shape {candidate.col.shape}, and A has {n} columns. "
-            "Start from the scaling of a matrix of the same size."
-        )
-    if not (np.isfinite(candidate.col).all() and (candidate.col > 0).all()):
-        raise ValueError("start= has a scale that is not finite and positive. Pass one that is.")
-    return candidate
+        spectrum = problem.spectrum(candidate.row, candidate.col)
+    return replace(candidate, spectrum=spectrum)
 
 
-def _checked(problem: Problem, answer: Candidate) -> Candidate:
-    """The answer with its measured spectrum, or the baseline if that is better."""
-    sound = all(np.isfinite(s).all() and (s > 0).all() for s in (answer.row, answer.col))
-    if not problem.processes.any(not sound):
-        spectrum = answer.spectrum or problem.spectrum(answer.row, answer.col)
-        if spectrum.cond <= problem.baseline.cond:
-            return replace(answer, spectrum=spectrum)
+def _best(reduction: Reduction, answer: Candidate, run: Run, heuristic: bool) -> Candidate:
+    """The best of the answer, the start and the baseline, each within the cap and measured."""
+    problem = reduction.problem
     m, n = problem.shape
-    return replace(answer, row=np.ones(m), col=np.ones(n), spectrum=problem.baseline)
+    sound = all(np.isfinite(s).all() and (s > 0).all() for s in (answer.row, answer.col))
+    sound = not problem.processes.any(not sound)
+    rivals = [answer] if sound else []
+    if not (heuristic and rivals):
+        if run.start is not None:
+            rivals.append(run.start)
+        rivals.append(Candidate(np.ones(m), np.ones(n), spectrum=problem.baseline))
+    # What is already measured goes first, so that the others can be given up early.
+    rivals.sort(key=lambda rival: rival.spectrum is None)
+    best, least, reason = None, inf, answer.reason
+    for rival in rivals:
+        for allowed in spread.within_cap(rival, problem, run.cap):
+            candidate = _measured(
+                problem, allowed if heuristic else reduction.settle(allowed), least
+            )
+            assert candidate.spectrum is not None
+            if best is None or candidate.spectrum.cond < least:
+                best, least = candidate, candidate.spectrum.cond
+    assert best is not None
+    if reason in ("", ROUNDING, STALLED) and any(
+        spread.binds(candidate, problem, run.cap) for candidate in (best, answer if sound else best)
+    ):
+        reason = CAPPED
+    return replace(best, certificate=answer.certificate, reason=reason, method=answer.method)
 
 
-def _normalized(problem: Problem, answer: Candidate, largest: float) -> Candidate:
-    """The same scaling, with a largest singular value of one."""
-    shares = {"symmetric": (0.5, 0.5), "right": (0, 1), "left": (1, 0), "both": (0.5, 0.5)}
-    row_share, col_share = shares[problem.side]
-    return replace(answer, row=answer.row / largest**row_share, col=answer.col / largest**col_share)
+def _user_scales(reduction: Reduction, answer: Candidate, run: Run) -> tuple[Array, Array]:
+    """The row and column scales of the user's matrix, for a largest singular value of one."""
+    problem = reduction.problem
+    assert answer.spectrum is not None
+    largest = answer.spectrum.largest
+    share = {"symmetric": 0.5, "right": 0, "left": 1, "both": 0.5}[problem.side]
+    inner = Candidate(answer.row / largest**share, answer.col / largest ** (1 - share))
+    with np.errstate(over="ignore"):
+        outer = reduction.outward(inner)
+    if run.cap is not None:
+        outer = spread.enforce(outer, inner, reduction, run.cap)
+    scales = np.concatenate([outer.row, outer.col])
+    if problem.processes.any(not (np.isfinite(scales).all() and (scales > 0).all())):
+        raise ValueError(validation.OUT_OF_RANGE)
+    return (outer.col, outer.row) if reduction.mirrored else (outer.row, outer.col)
+
+
+def _status(reduction: Reduction, answer: Candidate, gap: float, options: Options) -> str:
+    assert answer.spectrum is not None
+    reason = answer.reason or ROUNDING
+    if answer.spectrum.converged and gap <= options.rtol:
+        verdict = f"converged: proven within {percent(gap)} of the optimum"
+    elif methods.METHODS[options.method].heuristic:
+        verdict = f'"{options.method}" is a baseline, and proves nothing of the optimum'
+    elif answer.certificate is None:
+        verdict = f"not converged: {reason}, and no bound is proven"
+    else:
+        verdict = (
+            f"not converged: {reason}, at a proven gap of {100 * gap:.3g}% "
+            f"where rtol asks for {100 * options.rtol:.3g}%"
+        )
+    remarks = [verdict]
+    if reason == CAPPED and CAPPED not in verdict:
+        remarks.append(CAPPED)
+    if not answer.spectrum.converged:
+        remarks.append("cond is only an estimate from below")
+    if reduction.caveat:
+        remarks.append(reduction.caveat)
+    if reduction.shift:
+        gram = {"right": "Aᴴ A", "left": "A Aᴴ"}.get(options.side, "A")
+        remarks.append(f"the figures describe the shifted matrix, {gram} + {reduction.shift:.3g} I")
+    return "; ".join(remarks)
 
 
 def _conclude(reduction: Reduction, answer: Candidate, options: Options, run: Run) -> Scaling:
-    problem = reduction.problem
-    answer = _checked(problem, answer)
     spectrum = answer.spectrum
     assert spectrum is not None
-    bound = problem.bound(answer.certificate) if answer.certificate else 1.0
-    bound = max(1.0, min(bound / (1 + problem.rounding(bound)), spectrum.cond))
-    gap = spectrum.cond / bound - 1
-    converged = spectrum.converged and gap <= run.rtol
-    if converged:
-        status = f"converged: proven within {100 * gap:.2g}% of the optimum"
-    elif spectrum.converged:
-        status = (
-            f"not converged: {answer.reason or ROUNDING}, at a proven gap of {100 * gap:.3g}% "
-            f"where rtol asks for {100 * run.rtol:.3g}%"
-        )
-    else:
-        status = f"not converged: {answer.reason}, and cond is only an estimate from below"
-    result = reduction.outward(_normalized(problem, answer, spectrum.largest))
+    certificate, bound = reduction.proof(answer, run)
+    bound = max(1.0, min(bound / (1 + reduction.problem.rounding(bound)), spectrum.cond))
+    cond = max(1.0, spectrum.cond)
+    gap = cond / bound - 1
+    row, col = _user_scales(reduction, answer, run)
     return Scaling(
-        side=reduction.side,
-        row=result.row,
-        col=result.col,
-        cond=spectrum.cond,
-        cond_baseline=problem.baseline.cond,
+        side=MIRRORED[reduction.side] if reduction.mirrored else reduction.side,
+        row=row,
+        col=col,
+        cond=cond,
+        cond_baseline=max(1.0, reduction.cond_baseline),
         cond_before=reduction.cond_before(answer),
         lower_bound=bound,
-        certificate=result.certificate,
-        converged=converged,
-        status=status,
+        certificate=certificate,
+        converged=bool(spectrum.converged and gap <= options.rtol),
+        status=_status(reduction, answer, gap, options),
         method=answer.method or options.method,
         iterations=len(run.history),
         seconds=run.seconds,
         history=tuple(run.history),
+        rank=reduction.rank,
+        shift=reduction.shift,
     )

@@ -41,6 +41,9 @@ class Options:
     side: Side = "symmetric"
     rtol: float = 1e-2
     method: str = "auto"
+    shift: float | str | None = None
+    nullspace: Any = None
+    max_spread: float | None = None
     start: Any = None
     maxiter: int | None = None
     time_limit: float | None = None
@@ -52,6 +55,11 @@ class Options:
         require_choice("side", self.side, SIDES)
         require_choice("method", self.method, METHODS)
         require_number("rtol", self.rtol, "a positive number, such as 0.01", lambda x: 0 < x < inf)
+        self._check_shift()
+        if self.max_spread is not None:
+            require_number(
+                "max_spread", self.max_spread, "a ratio of 1 or more, or None", lambda x: x >= 1
+            )
         if self.maxiter is not None:
             require_number(
                 "maxiter",
@@ -65,6 +73,24 @@ class Options:
             raise TypeError(f"callback={self.callback!r} cannot be called. Pass a function.")
         if not isinstance(self.progress, bool | np.bool_):
             raise TypeError(f"progress={self.progress!r} is not a flag. Pass True or False.")
+
+    def _check_shift(self) -> None:
+        if isinstance(self.shift, str):
+            require_choice("shift", self.shift, ["auto"])
+        elif self.shift is not None:
+            wanted = 'a finite number of 0 or more, "auto", or None'
+            require_number("shift", self.shift, wanted, lambda x: 0 <= x < inf)
+        if self.shift and self.side == "both":
+            raise ValueError(
+                'shift= has no meaning for side="both". Shift A yourself, or use another side.'
+            )
+        if self.nullspace is not None and self.side != "symmetric":
+            raise ValueError(
+                f'nullspace= is for side="symmetric". Leave it out: side="{self.side}" finds the '
+                "rank by itself."
+            )
+        if self.nullspace is not None and self.shift:
+            raise ValueError("a shifted matrix has no null space. Pass shift= or nullspace= alone.")
 
     def generator(self) -> np.random.Generator:
         try:

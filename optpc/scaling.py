@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from optpc.certificate import Certificate, Side
 from optpc.linalg.blocks import Array
@@ -21,6 +21,10 @@ class Step(NamedTuple):
     seconds: float
 
 
+def percent(share: float) -> str:
+    return f"{share:,.0%}" if 0.0995 <= share < 1e4 else f"{100 * share:.2g}%"
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Scaling:
     """A diagonal scaling: the scaled matrix is ``diag(row) @ A @ diag(col)``.
@@ -33,7 +37,8 @@ class Scaling:
         Finite, positive and read-only. A side that is not scaled is all ones. The largest
         singular value of the scaled matrix is about 1.
     cond : float
-        ``numpy.linalg.cond`` of the scaled matrix, from converged eigenvalues.
+        ``numpy.linalg.cond`` of the scaled matrix, from converged eigenvalues. It is taken
+        over the `rank` largest singular values.
     cond_baseline : float
         The same with Jacobi ("symmetric"), unit rows ("left") or unit columns (otherwise).
     cond_before : float
@@ -50,6 +55,10 @@ class Scaling:
         The method that found the scales.
     iterations, seconds, history
         The rounds, the time, and a `Step` for each round.
+    rank : int or None
+        How many singular values count as nonzero. None if A was too large to tell.
+    shift : float
+        If positive, every figure describes the shifted matrix, and not A.
     """
 
     side: Side
@@ -66,11 +75,17 @@ class Scaling:
     iterations: int
     seconds: float
     history: tuple[Step, ...]
+    rank: int | None = None
+    shift: float = 0.0
 
     def __post_init__(self) -> None:
         proof = self.certificate
         for array in (self.row, self.col, *((proof.low, proof.high) if proof else ())):
             array.flags.writeable = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     @property
     def gap(self) -> float:
@@ -84,9 +99,13 @@ class Scaling:
             (f"cond {baseline.get(self.side, 'with unit columns')}", f"{self.cond_baseline:.5g}"),
             ("cond now", f"{self.cond:.5g}"),
             ("proven lower bound", f"{self.lower_bound:.5g}"),
-            ("gap", f"{100 * self.gap:.2g}%" if self.gap < 0.1 else f"{self.gap:,.0%}"),
+            ("gap", percent(self.gap) if self.certificate or not self.gap else "unknown"),
             ("time", f"{self.seconds:.3g} s"),
         ]
+        if self.rank is not None and self.rank < min(len(self.row), len(self.col)):
+            rows.insert(0, ("rank", str(self.rank)))
+        if self.shift:
+            rows.insert(0, ("all for the shift", f"{self.shift:.5g}"))
         title = (
             f'Scaling of a {len(self.row)} x {len(self.col)} matrix, side="{self.side}", '
             f'method="{self.method}"'

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint
+
+OUT_OF_RANGE = (
+    "the scales that A needs are beyond the range of double precision. Multiply A by a "
+    "constant that brings its entries nearer to 1."
+)
 
 
 def as_matrix(A: Any, name: str = "A") -> Matrix:
@@ -32,7 +38,8 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
         raise ValueError(
             f"{name} is empty, with the shape {matrix.shape}. It needs a row and a column at least."
         )
-    matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
+    with np.errstate(over="ignore"):
+        matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
     if sp.issparse(matrix):
         matrix = sp.csr_array(matrix)
         if not matrix.has_canonical_format:
@@ -80,6 +87,44 @@ def positive_diagonal(diagonal: Array, first_row: int = 0) -> Array:
             'side="right" for least squares.'
         )
     return diagonal.real
+
+
+def require_in_range(scales: Array) -> Array:
+    """The scales, unless one of them has left the range of double precision."""
+    if not (np.isfinite(scales).all() and (scales > 0).all()):
+        raise ValueError(OUT_OF_RANGE)
+    return scales
+
+
+def require_bounded(unit: Matrix) -> None:
+    """Refuse entries so far above a unit diagonal that products with them would overflow."""
+    values = unit.data if sp.issparse(unit) else unit
+    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    if not all(part.min() > -1e100 and part.max() < 1e100 for part in parts):
+        raise NotPositiveDefiniteError("an entry is far larger than the diagonal allows")
+
+
+def as_columns(nullspace: Any, n: int) -> Array:
+    """`nullspace=` as a dense block with a vector in each column."""
+    if not sp.issparse(nullspace) and np.ndim(nullspace) == 1:
+        nullspace = np.asarray(nullspace)[:, None]
+    block = as_matrix(nullspace, "nullspace")
+    if block.shape[0] != n:
+        raise ValueError(
+            f"nullspace has the shape {block.shape}, and A has {n} rows. Pass a vector of that "
+            "length, or an array with one such vector in each column."
+        )
+    block = block.toarray() if sp.issparse(block) else block
+    if not block.any():
+        raise ValueError("nullspace is all zeros. Pass vectors that A maps to zero, or none.")
+    return block
+
+
+def require_nonzero(active: Array) -> None:
+    if not active.any():
+        raise ValueError(
+            "A is all zeros, so it has no condition number. Pass a matrix with a nonzero entry."
+        )
 
 
 def asymmetry_allowed(A: Any) -> float:

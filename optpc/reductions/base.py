@@ -6,12 +6,20 @@ from abc import ABC, abstractmethod
 from math import inf
 
 import numpy as np
+import scipy.linalg as sl
 
+from optpc import methods
 from optpc.certificate import Certificate, Side
 from optpc.linalg.blocks import Array, scale_rows
 from optpc.linalg.operators import Operator
 from optpc.methods.run import Candidate, Run
 from optpc.problem import OperatorProblem, Problem
+
+RANK_TOLERANCE = 1e-10
+"""Singular values below this share of the largest count as zero, once the baseline is applied."""
+
+# Up to this size the condition number of A itself costs less than a round of a method.
+_EXACT_BEFORE = 100
 
 
 def pose(operator: Operator, side: Side, run: Run) -> OperatorProblem:
@@ -19,14 +27,53 @@ def pose(operator: Operator, side: Side, run: Run) -> OperatorProblem:
     return OperatorProblem(operator, side, rtol=run.rtol, rng=run.rng, out_of_time=run.out_of_time)
 
 
+def require_method(name: str, side: Side, subject: str) -> None:
+    """Refuse a method that cannot take the problem about to be posed, before any work on it."""
+    if side not in methods.METHODS[name].sides:
+        fitting = ", ".join(f'"{k}"' for k, other in methods.METHODS.items() if side in other.sides)
+        raise ValueError(f'method="{name}" does not apply to {subject}. Use one of {fitting}.')
+
+
+def embed(part: Array, active: Array | slice, length: int, filler: float) -> Array:
+    """A vector or block of `length` rows, with `part` in the active ones."""
+    whole = np.full((length, *part.shape[1:]), filler, part.dtype)
+    whole[active] = part
+    return whole
+
+
 class Reduction(ABC):
     """A problem with the same condition numbers as the user's, and the maps between the two."""
 
     problem: Problem
     side: Side
-    """The user's side, which the problem's need not be."""
+    """The side of the matrix that was reduced, which the problem's need not be."""
     shape: tuple[int, int]
-    """The lengths of the user's `row` and `col` on this process."""
+    """The lengths of that matrix's `row` and `col` on this process."""
+    units: tuple[Array, Array]
+    """The row and column scales that turned that matrix into the problem's."""
+    rank: int | None
+    mirrored = False
+    """Whether that matrix is the adjoint of the user's, so that rows and columns trade places."""
+    shift = 0.0
+    caveat = ""
+    """What the user must be warned of, whatever the method finds."""
+
+    @property
+    def cond_baseline(self) -> float:
+        return self.problem.baseline.cond
+
+    def solve(self, method: str, run: Run) -> Candidate:
+        return methods.choose(method, self.problem).solve(self.problem, run)
+
+    def settle(self, answer: Candidate) -> Candidate:
+        """The answer with any structure that the user was promised. By default, itself."""
+        return answer
+
+    def proof(self, answer: Candidate, run: Run) -> tuple[Certificate | None, float]:
+        """The certificate in the user's coordinates, and the bound that it proves."""
+        if answer.certificate is None:
+            return None, 1.0
+        return self.outward(answer).certificate, self.problem.bound(answer.certificate)
 
     @abstractmethod
     def inward(self, start: Candidate) -> Candidate:
@@ -55,23 +102,29 @@ class ColumnReduction(Reduction):
         self.problem, self.side, self.baseline = problem, problem.side, baseline
         self.shape = (rows, len(baseline if active is None else active))
         self.active = slice(None) if active is None else active
+        self.units = (baseline if self.side == "symmetric" else np.ones(len(baseline)), baseline)
+        self.rank = problem.size
         self._largest = problem.processes.max(float(baseline.max(initial=0)))
         self._smallest = problem.processes.min(float(baseline.min(initial=inf)))
 
     def inward(self, start: Candidate) -> Candidate:
-        col = start.col[self.active] / self.baseline
-        col /= self.problem.processes.max(float(col.max(initial=0)))
+        processes = self.problem.processes
+        logs = np.log(start.col[self.active]) - np.log(self.baseline)
+        col = np.exp(np.maximum(logs - processes.max(float(logs.max(initial=-inf))), -100))
         proof = start.certificate
-        if proof is not None:
-            scale = 1 / self._block_scale()
-            proof = Certificate(
-                *(scale_rows(scale, block[self.active]) for block in (proof.low, proof.high))
-            )
-        return Candidate(col, col, proof)
+        if proof is None or processes.any(len(proof.low) != self.shape[1]):
+            return Candidate(col, col)
+        scale = 1 / self._block_scale()
+        with np.errstate(over="ignore"):
+            blocks = [scale_rows(scale, block[self.active]) for block in (proof.low, proof.high)]
+        # The start may come from a matrix of quite another magnitude.
+        peaks = [processes.max(float(np.abs(block).max(initial=0))) for block in blocks]
+        if not all(0 < peak < inf for peak in peaks):
+            return Candidate(col, col)
+        return Candidate(col, col, Certificate(blocks[0] / peaks[0], blocks[1] / peaks[1]))
 
     def outward(self, answer: Candidate) -> Candidate:
-        col = np.ones(self.shape[1])
-        col[self.active] = self.baseline * answer.col
+        col = embed(self.baseline * answer.col, self.active, self.shape[1], 1)
         proof = answer.certificate
         if proof is not None:
             proof = Certificate(self._block_outward(proof.low), self._block_outward(proof.high))
@@ -84,9 +137,7 @@ class ColumnReduction(Reduction):
         return self.baseline / (self._largest**0.25 * self._smallest**0.25)
 
     def _block_outward(self, block: Array) -> Array:
-        whole = np.zeros((self.shape[1], block.shape[1]), block.dtype)
-        whole[self.active] = scale_rows(self._block_scale(), block)
-        return whole
+        return embed(scale_rows(self._block_scale(), block), self.active, self.shape[1], 0)
 
     def cond_before(self, answer: Candidate) -> float:
         problem = self.problem
@@ -94,13 +145,19 @@ class ColumnReduction(Reduction):
         if spread > 1e50:
             return spread * spread if self.side == "symmetric" else spread
         unscale = self._smallest / self.baseline
-        ends = problem.pencil.glance(unscale)
+        if problem.size <= _EXACT_BEFORE and problem.processes.count == 1:
+            # Two largest singular values stay accurate however unlike the columns are.
+            inverse = sl.solve_triangular(problem.factor, np.eye(problem.size), check_finite=False)
+            ends = sl.norm(problem.factor * unscale, 2) * sl.norm(inverse.T / unscale, 2)
+            exact = float(ends) ** (2 / problem.power)
+            return max(1.0, exact / (1 + problem.rounding(problem.baseline.cond)))
+        glance = problem.pencil.glance(unscale)
         # Below this, a Ritz value of the product alone is noise.
-        trusted = problem.pencil.is_factored or ends.smallest > 1e-13 * ends.largest
-        smallest = min(ends.smallest if trusted else inf, spread**-2)
+        trusted = problem.pencil.is_factored or glance.smallest > 1e-13 * glance.largest
+        smallest = min(glance.smallest if trusted else inf, spread**-2)
         if answer.certificate is not None and not problem.pencil.is_factored:
             low = answer.certificate.low
             unscaled = scale_rows(1 / unscale, low)
             quotient = problem.operator.energy(low) / problem.operator.inner(unscaled, unscaled)
             smallest = min(smallest, quotient)
-        return max(1.0, ends.largest / smallest) ** (1 / problem.power)
+        return max(1.0, glance.largest / smallest) ** (1 / problem.power)
