@@ -1,0 +1,68 @@
+"""What the steps of a solve cost, predicted from sizes alone so that no choice depends on a clock.
+
+The unit is the time that one stored entry takes in a sparse product with one vector. The
+ratios are those of a core with wide vector units. They steer speed only, never the answer.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from optpc.linalg.blocks import Matrix
+
+_FLOP = 0.04
+"""One operation in a product of dense blocks."""
+_STREAM = 0.4
+"""One entry of a dense array that is read once."""
+_CALL = 1500
+"""One call of NumPy."""
+# A LinearOperator is taken to be costly, so that its products are spared.
+_UNKNOWN_ROW = 200
+
+
+@dataclass(frozen=True)
+class Costs:
+    size: int
+    alone: float
+    """A product with one vector."""
+    shared: float
+    """One column's share of a step of a polynomial on a block."""
+    fused: bool
+    """Whether a polynomial runs without a return to Python."""
+
+    @classmethod
+    def of(cls, matrix: Matrix, size: int, *, passes: int = 1, fused: bool = False) -> Costs:
+        if isinstance(matrix, np.ndarray):
+            alone, shared = _STREAM * matrix.size, 2 * _FLOP * matrix.size
+        elif sp.issparse(matrix):
+            alone = matrix.nnz + 4 * size
+            shared = alone * (0.06 if fused else 0.3)
+        else:
+            alone = shared = _UNKNOWN_ROW * size
+        unfused = 0 if fused else 12 * _STREAM * size
+        return cls(size, passes * alone, passes * shared + unfused, fused)
+
+    def cg_step(self, modes: int = 0) -> float:
+        """A step of CG on one vector, without its product."""
+        return 10 * _CALL + _STREAM * self.size * (6 + 2 * modes)
+
+    def polynomial_step(self) -> float:
+        """A step of a polynomial on one vector."""
+        return self.alone + (0 if self.fused else self.cg_step())
+
+    def block_step(self, width: int, modes: int = 0) -> float:
+        """One column's share of a step of block CG, without its polynomial."""
+        flops = self.size * (14 * width + 4 * modes) + 20 * width**2
+        return _FLOP * flops + 20 * _STREAM * self.size + 150 * _CALL / width + 3 * self.shared
+
+    def ritz(self, candidates: int, modes: int) -> float:
+        """Finding the lowest `modes` Ritz vectors among the candidates."""
+        flops = self.size * candidates * (2 * candidates + 2 * modes) + 14 * candidates**3
+        return _FLOP * flops + 3 * self.shared * (candidates + modes) + 200 * _CALL
+
+    def optimizer(self) -> float:
+        """A typical run of `optimal_scaling`."""
+        return 4000 * (self.alone + 4 * _CALL)

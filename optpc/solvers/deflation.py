@@ -1,0 +1,83 @@
+"""The low eigenvectors that earlier work has revealed, taken out of the way of later solves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.linalg as sl
+
+from optpc.linalg.blocks import Array, adjoint, column_inners
+from optpc.linalg.operators import Operator
+from optpc.solvers.block_cg import whiten
+
+# Below this share of the largest eigenvalue a mode may be a null vector, and is not divided by.
+_NULL = 1e-13
+# Nearly dependent candidates add rounding errors and no new direction.
+_DEPENDENT = 1e-9
+
+
+class Deflation:
+    """Ritz vectors W of M with Wᴴ M W = I, and the exact solve within their span.
+
+    With `keep_images` it stores M W too, which saves a product each step.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        candidates: Sequence[Array],
+        most: int,
+        largest: float,
+        *,
+        keep_images: bool,
+    ) -> None:
+        self._operator = operator
+        span = np.hstack(candidates)
+        gram = adjoint(span) @ span
+        edges = np.cumsum([0, *(block.shape[1] for block in candidates)])
+        energies = np.zeros_like(gram)
+        for block, begin, end in zip(candidates, edges, edges[1:], strict=False):
+            energies[:end, begin:end] = adjoint(span[:, :end]) @ operator.multiply(block)
+        energies = np.triu(energies) + adjoint(np.triu(energies, 1))
+        # The shift keeps null vectors from growing without bound.
+        shifted = energies + _NULL * largest * gram
+        inverse, _ = whiten(shifted, shifted.diagonal().real, _DEPENDENT)
+        reciprocals, vectors = sl.eigh(adjoint(inverse) @ gram @ inverse, driver="evd")
+        usable = (reciprocals > 0) & (reciprocals < 0.5 / (_NULL * largest))
+        lowest = np.flatnonzero(usable)[::-1][:most]
+        modes = span @ (inverse @ vectors[:, lowest])
+        images = operator.multiply(modes)
+        energies = adjoint(modes) @ images
+        inverse, _ = whiten(energies, np.ones(len(lowest)), 0.1)
+        self.modes: Array = modes @ inverse
+        self._images = images @ inverse if keep_images else None
+        self.highest = 1 / column_inners(self.modes, self.modes).min(initial=np.inf)
+        """About the highest Ritz value."""
+
+    @property
+    def count(self) -> int:
+        return self.modes.shape[1]
+
+    def solve(self, residual: Array) -> Array:
+        """The best solution of M x = residual among the modes."""
+        return self.modes @ (adjoint(self.modes) @ residual)
+
+    def after(self, smooth: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """The preconditioner that first smooths, then solves for the modes in what is left.
+
+        It is symmetric on residuals from which `solve` has removed the modes, and it removes
+        again what rounding brings back.
+        """
+
+        def precondition(residual: Array) -> Array:
+            search = smooth(residual)
+            if self._images is None:
+                left = self._operator.multiply(search)
+                search += self.solve(np.subtract(residual, left, out=left))
+            else:
+                weights = adjoint(self.modes) @ residual - adjoint(self._images) @ search
+                search += self.modes @ weights
+            return search
+
+        return precondition

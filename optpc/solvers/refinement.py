@@ -1,0 +1,129 @@
+"""The outer loop: correct, recompute the residual from A itself, and repeat while that helps.
+
+Whatever the inner iterations lose to rounding, single precision or a dropped direction shows
+here, so no column is called solved on the word of a recurrence.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optpc.linalg.blocks import EPSILON, Array, scale_rows
+from optpc.solvers.goal import Goal, norms
+from optpc.solvers.strategy import Strategy
+from optpc.solvers.systems import System
+
+# The inner iterations aim this far below the tolerance: at first, and after a miss.
+_FIRST_MARGIN, _LATER_MARGIN = 0.95, 0.3
+# A round that leaves more than this share of the residual has stalled.
+_PROGRESS = 0.7
+
+
+class Outcome(NamedTuple):
+    x: Array
+    residual: Array
+    relative_residual: Array
+    iterations: Array
+    converged: Array
+
+
+def refine(
+    strategy: Strategy,
+    rhs: Array,
+    start: Array | None,
+    *,
+    rtol: float,
+    atol: float,
+    maxiter: int,
+    method: str,
+) -> Outcome:
+    """Solve for one block of columns."""
+    system, count = strategy.system, rhs.shape[1]
+    residuals, defect = norms(rhs), system.defect(rhs, None)
+    sizes = reference = _measure(system, defect)
+    with np.errstate(over="ignore"):
+        share = np.maximum(rtol, atol / np.where(reference[0] > 0, reference[0], 1))
+    limits = np.maximum(np.minimum(share, 1e100) * reference, system.noise(residuals))
+    if start is None:
+        x = np.zeros((system.A.shape[1], count), rhs.dtype)
+    else:
+        # Zero solves a zero right-hand side exactly, and no other start could meet its tolerance.
+        x = np.where(reference[0] > 0, start, 0)
+        residuals, defect, sizes = _assess(system, rhs, x)
+    iterations, stalls = np.zeros(count, int), np.zeros(count, int)
+    # A column on which the chosen method stalls gets one more chance, with plain CG.
+    chances = (method,) if method == "chebyshev" else (method, "plain")
+    margin = _FIRST_MARGIN
+    while True:
+        unsolved = ~(sizes <= limits).all(axis=0) & (iterations < maxiter) & (stalls < len(chances))
+        if not unsolved.any():
+            break
+        level = stalls[unsolved].min()
+        chosen = np.flatnonzero(unsolved & (stalls == level))
+        part = slice(None) if len(chosen) == count else chosen
+        budget = maxiter - int(iterations[part].max())
+        trial, steps = _correct(
+            strategy, defect[:, part], margin * limits[:, part], budget, chances[level]
+        )
+        trial += x[:, part]
+        new_residuals, new_defect, new_sizes = _assess(system, rhs[:, part], trial)
+        iterations[part] += steps
+        floor = np.maximum(limits[:, part], np.finfo(float).tiny / EPSILON * sizes[:, part].max())
+        floor = np.where(floor > 0, floor, 1)
+        before, after = ((both / floor).max(axis=0) for both in (sizes[:, part], new_sizes))
+        # CG lowers the error even while the residual rises, so a run that was cut short counts.
+        kept = (after < before) | (np.isfinite(after) & (2 * steps > budget))
+        stalls[chosen[~(after < _PROGRESS * before)]] += 1
+        if len(chosen) == count and kept.all():
+            x, residuals, defect, sizes = trial, new_residuals, new_defect, new_sizes
+        else:
+            defect, sizes, to = defect.copy(), sizes.copy(), chosen[kept]
+            x[:, to], residuals[to] = trial[:, kept], new_residuals[kept]
+            defect[:, to], sizes[:, to] = new_defect[:, kept], new_sizes[:, kept]
+        margin = _LATER_MARGIN
+    relative = sizes[0] / np.where(reference[0] > 0, reference[0], 1)
+    converged = (sizes <= limits).all(axis=0) & np.isfinite(sizes).all(axis=0)
+    return Outcome(x, residuals, relative, iterations, converged)
+
+
+def _measure(system: System, defect: Array) -> Array:
+    return np.array(
+        [norms(defect if w is None else scale_rows(w, defect)) for w in system.measures]
+    )
+
+
+def _assess(system: System, rhs: Array, x: Array) -> tuple[Array, Array, Array]:
+    """The norms of the true residual, the defect, and its size in each measure."""
+    residual = system.A(x)
+    defect = system.defect(np.subtract(rhs, residual, out=residual), x)
+    sizes = _measure(system, defect)
+    return sizes[0].copy() if defect is residual else norms(residual), defect, sizes
+
+
+def _correct(
+    strategy: Strategy, defect: Array, limits: Array, budget: int, method: str
+) -> tuple[Array, Array]:
+    """The change of x that brings the defect within the limits, and the iterations it took."""
+    system, scale = strategy.system, strategy.scale
+    rhs = np.ascontiguousarray(scale_rows(scale, defect))
+    # A real matrix takes the real and imaginary parts as columns of their own.
+    split = rhs.dtype != strategy.operator.dtype
+    if split:
+        rhs, limits = rhs.view(float), np.repeat(limits, 2, axis=1) / np.sqrt(2)
+    lengths = norms(rhs)
+    lengths[lengths == 0] = 1
+    rhs /= lengths
+    weights = np.array([1 / scale if w is None else w / scale for w in system.measures])
+    peaks = weights.max(axis=1, keepdims=True)
+    weights = (weights / peaks) ** 2
+    # No single run can gain more digits than there are.
+    least = np.maximum(EPSILON**2 * (weights @ (rhs.conj() * rhs).real), 1e-200)
+    goal = Goal(weights, np.maximum(np.minimum(limits / peaks / lengths, 1e50) ** 2, least))
+    change, steps = strategy.correct(rhs, goal, budget, method)
+    change *= lengths
+    change *= scale[:, None]
+    if split:
+        change, steps = np.ascontiguousarray(change).view(complex), steps.reshape(-1, 2).max(axis=1)
+    return system.lift(change), steps

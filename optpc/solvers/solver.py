@@ -1,0 +1,309 @@
+"""`Solver`: set up once, then solve for as many right-hand sides as come."""
+
+from __future__ import annotations
+
+import threading
+import time
+from contextlib import nullcontext
+from math import inf
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from optpc import validation
+from optpc.errors import warn
+from optpc.linalg.blocks import Array
+from optpc.linalg.threads import single_blas_thread
+from optpc.optimize import optimal_scaling
+from optpc.options import reject_unknown, require_choice, require_number
+from optpc.scaling import Scaling
+from optpc.solvers.refinement import Outcome, refine
+from optpc.solvers.solution import Solution
+from optpc.solvers.strategy import METHODS, Strategy
+from optpc.solvers.systems import System, pose
+
+_PROBLEMS = {"symmetric": "positive definite", "right": "least squares", "left": "minimum norm"}
+
+
+class Solver:
+    """An iterative solver for one matrix and many right-hand sides, at once or one by one.
+
+    The shape of A chooses the problem:
+
+    ======================  ==============================================================
+    square                  A x = b, for a Hermitian positive definite A
+    tall, or ``damp > 0``   minimise ``norm(A x - b)**2 + damp**2 * norm(x)**2``
+    wide                    the shortest x with A x = b
+    ======================  ==============================================================
+
+    It starts as CG with Jacobi, and buys set-up when the work can repay it: block CG for a
+    block, and low eigenvectors from its own solves, which shorten the later ones.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or LinearOperator
+        Real or complex. It is not copied, so make a new solver after changing it.
+    scaling : Scaling, "auto", "jacobi" or "optimal"
+        A finished scaling, or which to use. "auto" is "optimal" if `options` has any keyword.
+        Otherwise it is Jacobi, until Chebyshev has enough work to repay the optimum.
+    least_squares : bool, optional
+        True takes a square A as a least-squares problem: it then need not be Hermitian.
+    damp : float
+        The weight of ``norm(x)`` in a least-squares problem.
+    diagonal : array, optional
+        For a LinearOperator: the diagonal of A, of Aᴴ A for least squares, or of A Aᴴ for the
+        shortest solution. Without it, and without a scaling, the operator is not scaled.
+    **options
+        The keywords of `optimal_scaling`, such as ``objective`` or ``cache``. Here `rtol`,
+        `maxiter` and `method` are the optimiser's: those of a solve go to `solve`.
+
+    Examples
+    --------
+    >>> import optpc
+    >>> solver = optpc.Solver([[4.0, 1.0], [1.0, 3.0]])
+    >>> solver.solve([6.0, 7.0]).x.round(6)
+    array([1., 2.])
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        scaling: Scaling | str = "auto",
+        *,
+        least_squares: bool | None = None,
+        damp: float = 0.0,
+        diagonal: Any = None,
+        **options: Any,
+    ) -> None:
+        require_number("damp", damp, "a number that is 0 or more", lambda x: 0 <= x < inf)
+        if not (least_squares is None or isinstance(least_squares, bool | np.bool_)):
+            raise TypeError(f"least_squares={least_squares!r} is not a flag. Pass True or False.")
+        _check_options(scaling, options)
+        side = scaling.side if isinstance(scaling, Scaling) else options.pop("side", None)
+        if least_squares is None and side == "right":
+            least_squares = True
+        self._system = system = pose(A, least_squares, float(damp), diagonal)
+        if side not in (None, system.side):
+            raise ValueError(
+                f"this is a {_PROBLEMS[system.side]} problem, which needs a scaling with "
+                f'side="{system.side}", not {side!r}. Use that side, or leave the scaling out.'
+            )
+        self._options = {**options, "side": system.side}
+        if damp:
+            self._options["shift"] = float(damp) ** 2
+        if diagonal is not None:
+            self._options["diagonal"] = diagonal
+        self._may_optimize = scaling == "auto" and system.A.stored
+        self._chebyshev_work = 0.0
+        self._lock = threading.Lock()
+        if isinstance(scaling, Scaling):
+            self._strategy = Strategy(system, _fitting(scaling, system))
+        elif scaling == "optimal" or options:
+            self._optimize()
+        else:
+            self._strategy = Strategy(system)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of A."""
+        return self._system.A.shape
+
+    @property
+    def scaling(self) -> Scaling | None:
+        """The scaling in use, or None while that is plain Jacobi."""
+        return self._strategy.scaling
+
+    def _optimize(self) -> None:
+        scaling = optimal_scaling(self._system.A.matrix, **self._options)
+        self._strategy = Strategy(self._system, scaling)
+
+    def solve(
+        self,
+        B: Any,
+        x0: Any = None,
+        *,
+        rtol: float = 1e-8,
+        atol: float = 0.0,
+        maxiter: int | None = None,
+        method: str = "auto",
+    ) -> Solution:
+        """Solve for a vector b, or for each column of B.
+
+        A column has converged once ``norm(b - A @ x) <= max(rtol * norm(b), atol)``, with the
+        residual recomputed from A. For least squares the same rule holds of the normal
+        equations, ``norm(Aᴴ (b - A x) - damp**2 x) <= max(rtol * norm(Aᴴ b), atol)``, both as
+        they stand and with the columns of A scaled to unit length.
+
+        Parameters
+        ----------
+        B : array or sparse matrix
+            Of the shape (m,) or (m, k). It is worked through a few columns at a time.
+        x0 : array, optional
+            A first guess: one for all columns, or one for each. For a wide A without `damp`
+            the result is then the solution that is nearest to it.
+        rtol, atol : float
+            The tolerances.
+        maxiter : int, optional
+            The most iterations for a column. The default is 20 for each unknown, and at least
+            10,000.
+        method : {"auto", "cg", "block-cg", "chebyshev"}
+            "auto" takes CG for up to three columns, Chebyshev for a block if the condition
+            number is small, and block CG otherwise.
+
+        Returns
+        -------
+        Solution
+            `x`, and for each column its `residual`, `relative_residual`, `iterations` and
+            whether it `converged`. If any has not, a `ScalingWarning` says why.
+
+        Raises
+        ------
+        ValueError
+            If the iteration shows that A is indefinite.
+        """
+        began = time.perf_counter()
+        for name, value in (("rtol", rtol), ("atol", atol)):
+            require_number(name, value, "a number that is 0 or more", lambda x: 0 <= x < inf)
+        require_choice("method", method, METHODS)
+        if maxiter is None:
+            maxiter = max(10_000, 20 * len(self._system.jacobi))
+        require_number(
+            "maxiter", maxiter, "a whole number", lambda x: isinstance(x, Integral) and int(x) >= 0
+        )
+        m, n = self.shape
+        rhs, is_vector = _as_columns(B, m, "b")
+        start = None if x0 is None else _as_start(x0, n, rhs.shape[1])
+        # Dense products are large enough to gain from the threads of BLAS.
+        threads = single_blas_thread if sp.issparse(self._system.A.matrix) else nullcontext
+        with self._lock, threads():
+            outcome, used = self._work_through(
+                rhs, start, rtol=rtol, atol=atol, maxiter=int(maxiter), method=method
+            )
+        status = _status(outcome, self._system, maxiter)
+        if not outcome.converged.all():
+            warn(status)
+        fields = {k: v[..., 0][()] if is_vector else v for k, v in outcome._asdict().items()}
+        seconds = time.perf_counter() - began
+        return Solution(**fields, status=status, method="+".join(used) or "none", seconds=seconds)
+
+    def _work_through(self, rhs: Any, start: Any, **settings: Any) -> tuple[Outcome, list[str]]:
+        count = rhs.shape[1]
+        dtype = np.result_type(self._system.A.dtype, rhs.dtype, float if start is None else start)
+        dtype = np.dtype(complex if dtype.kind == "c" else float)
+        outcome = Outcome(
+            np.empty((self.shape[1], count), dtype),
+            *(np.empty(count, kind) for kind in (float, float, int, bool)),
+        )
+        used: dict[str, None] = {}
+        first = 0
+        while first < count:
+            strategy = self._strategy
+            last = min(count, first + strategy.width // (1 + (dtype != self._system.A.dtype)))
+            strategy.waiting, strategy.used = count - last, used
+            block = _block(rhs, first, last, dtype)
+            guess = None if start is None else _block(start, first, last, dtype)
+            for whole, part in zip(
+                outcome, refine(strategy, block, guess, **settings), strict=True
+            ):
+                whole[..., first:last] = part
+            first = last
+        return outcome, list(used)
+
+    def __repr__(self) -> str:
+        m, n = self.shape
+        scaling = f"cond {self.scaling.cond:.5g}" if self.scaling else "Jacobi"
+        return (
+            f"Solver for a {m} x {n} matrix, {_PROBLEMS[self._system.side]}\n"
+            f"  {'scaling':24}{scaling:>14}\n  {'modes deflated':24}{self._strategy.modes:>14}"
+        )
+
+
+def _check_options(scaling: Scaling | str, options: dict[str, Any]) -> None:
+    if not isinstance(scaling, Scaling):
+        if not isinstance(scaling, str):
+            raise TypeError(
+                f"scaling= is a {type(scaling).__name__}. Pass a Scaling, such as the .scaling "
+                'of a preconditioner, or "auto", "jacobi" or "optimal".'
+            )
+        require_choice("scaling", scaling, ("auto", "jacobi", "optimal"))
+    if "shift" in options:
+        raise TypeError("Solver has no shift=. Add it to A, or for least squares pass damp=.")
+    if options.get("method") in METHODS[1:]:
+        raise ValueError(f"method={options['method']!r} is a choice of solve(). Pass it there.")
+    reject_unknown(options)
+    if options and scaling not in ("auto", "optimal"):
+        raise TypeError(
+            f"{', '.join(options)} would steer the optimiser, which this scaling= leaves out. "
+            "Pass one or the other."
+        )
+
+
+def _fitting(scaling: Scaling, system: System) -> Scaling:
+    if (shape := (len(scaling.row), len(scaling.col))) != system.A.shape:
+        raise ValueError(
+            f"the scaling is for a matrix of the shape {shape}, and A has the shape "
+            f"{system.A.shape}. Pass a scaling of A, or none."
+        )
+    return scaling
+
+
+def _as_columns(values: Any, rows: int, name: str) -> tuple[Any, bool]:
+    """A two-dimensional view or CSC array, and whether it was a vector. Nothing wide is copied."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Fill them.")
+    array = values if sp.issparse(values) else np.asarray(values)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} holds {array.dtype}. Pass an array of numbers.")
+    if array.ndim not in (1, 2) or array.shape[0] != rows:
+        raise ValueError(
+            f"{name} has the shape {array.shape}. Pass a vector of length {rows}, or an array "
+            f"with {rows} rows and a column for each right-hand side."
+        )
+    columns = array.reshape((rows, 1)) if array.ndim == 1 else array
+    if sp.issparse(columns):
+        columns = sp.csc_array(columns)
+        if not np.isfinite(columns.data).all():
+            validation.require_finite(sp.csr_array(columns), name)
+    elif columns.size:
+        with np.errstate(over="ignore", invalid="ignore"):
+            suspect = not np.isfinite(columns.sum())
+        if suspect:
+            validation.require_finite(columns, name)
+    return columns, array.ndim == 1
+
+
+def _as_start(x0: Any, rows: int, count: int) -> Array:
+    start, _ = _as_columns(x0.toarray() if sp.issparse(x0) else x0, rows, "x0")
+    if start.shape[1] not in (1, count):
+        raise ValueError(
+            f"x0 has {start.shape[1]} columns and b has {count}. Pass one guess, or one for each."
+        )
+    return np.broadcast_to(start, (rows, count))
+
+
+def _block(columns: Any, first: int, last: int, dtype: Any) -> Array:
+    part = columns[:, first:last]
+    return np.ascontiguousarray(part.toarray() if sp.issparse(part) else part, dtype)
+
+
+def _status(outcome: Outcome, system: System, maxiter: int) -> str:
+    failed = ~outcome.converged
+    if not failed.any():
+        return "converged: every residual, recomputed from A, meets the tolerance"
+    worst = int(np.where(failed, outcome.relative_residual, -1).argmax())
+    doubts = {
+        "symmetric": "A may be singular, with b outside its range: try least_squares=True",
+        "right": "the normal equations may be too ill-conditioned: try damp=, or optpc.lsqr",
+        "left": "the rows of A may be dependent, with b outside its range: try damp=",
+    }
+    if outcome.iterations[worst] >= maxiter:
+        cause = f"It reached maxiter={maxiter}. Raise that; if it does not help,"
+    else:
+        cause = "It stopped improving. Either rounding allows no less, so raise rtol, or"
+    return (
+        f"not converged for {failed.sum()} of {len(failed)} right-hand sides: column {worst} has "
+        f"a relative residual of {outcome.relative_residual[worst]:.3g}. {cause} "
+        f"{doubts[system.side]}."
+    )
