@@ -1,13 +1,127 @@
-"""The default: pick a method."""
+"""The default: a low-rank method first, and the interior-point method for what it leaves.
+
+A low-rank round costs O(n²) at most and an interior-point step O(n³), so the attempt is cheap
+even where it fails. The better scales and the better certificate are kept, whoever found them.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
-from optpc.methods import low_rank
-from optpc.methods.run import Candidate, Run
-from optpc.problem import Problem
+import numpy as np
+
+from optpc.errors import NotPositiveDefiniteError
+from optpc.linalg.blocks import Array, adjoint, row_norms
+from optpc.linalg.dense import FactoredOperator, triangular_factor
+from optpc.methods import interior_point, low_rank, ruiz, two_sided_power
+from optpc.methods.incumbent import Incumbent
+from optpc.methods.interior_point import capping
+from optpc.methods.run import ROUNDING, Candidate, Run
+from optpc.problem import DenseProblem, OperatorProblem, Problem
+
+# About ten seconds a step on one core: n = 2,500 for one side, and n = 2,000 for both.
+_BEARABLE_WORK = 5e11
+# The low-rank method gets about as long as the interior-point method would take.
+_LEAST_ROUNDS = 100
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
-    return replace(low_rank.solve(problem, run), method="low-rank")
+    with _amended(run, cap=None):
+        answer = _solve_uncapped(problem, run)
+    cap = run.cap
+    if cap is None or problem.processes.count > 1:
+        return answer
+    if capping.respects(cap, problem.side, answer.row, answer.col):
+        return answer
+    if not interior_point.is_affordable(problem, run, _BEARABLE_WORK):
+        return answer
+    with _amended(run, start=answer):
+        return replace(interior_point.solve(problem, run), method="interior-point")
+
+
+@contextmanager
+def _amended(run: Run, **changes: object) -> Iterator[None]:
+    """Change the run for a while. A copy would not share its record of an interruption."""
+    before = {name: getattr(run, name) for name in changes}
+    vars(run).update(changes)
+    try:
+        yield
+    finally:
+        vars(run).update(before)
+
+
+def _solve_uncapped(problem: Problem, run: Run) -> Candidate:
+    m, n = problem.shape
+    if isinstance(problem, OperatorProblem):
+        answer = _with_takeover(low_rank.solve, problem, run)
+    elif problem.side == "both" and m == n:
+        answer = _with_takeover(two_sided_power.solve, problem, run)
+    else:
+        answer = replace(interior_point.solve(problem, run), method="interior-point")
+    if isinstance(problem, DenseProblem) and problem.side == "both":
+        return _no_worse_than_rivals(problem, answer, run)
+    return answer
+
+
+def _with_takeover(
+    first: Callable[[Problem, Run], Candidate], problem: Problem, run: Run
+) -> Candidate:
+    if not interior_point.is_affordable(problem, run, _BEARABLE_WORK):
+        return replace(first(problem, run), method="low-rank")
+    rounds = len(run.history) + max(_LEAST_ROUNDS, problem.size)
+    with _amended(run, maxiter=rounds if run.maxiter is None else min(rounds, run.maxiter)):
+        answer = replace(first(problem, run), method="low-rank")
+    if answer.reason == ROUNDING:
+        # It has met rtol, or the limit that rounding sets for every method.
+        return answer
+    if reason := run.exhausted():
+        return replace(answer, reason=reason)
+    before = len(run.history)
+    with _amended(run, start=answer):
+        better = interior_point.solve(problem, run)
+    return replace(better, method="interior-point" if len(run.history) > before else "low-rank")
+
+
+def _no_worse_than_rivals(problem: DenseProblem, answer: Candidate, run: Run) -> Candidate:
+    """Without a proof, only a trial shows that "both" is as good as one side, or as Ruiz."""
+    best = Incumbent(problem, run.rtol, answer)
+    rivals = _rival_scales(
+        problem, replace(run, start=None, maxiter=None, observers=[], history=[])
+    )
+    while not (best.proven or run.exhausted()) and (scales := next(rivals, None)):
+        best.offer_scales(*scales)
+    return replace(best.result(answer.reason), method=answer.method)
+
+
+def _rival_scales(problem: DenseProblem, run: Run) -> Iterator[tuple[Array, Array]]:
+    (m, n), matrix = problem.shape, problem.matrix
+    equilibrated = ruiz.solve(problem, run)
+    yield equilibrated.row, equilibrated.col
+    # One side alone leaves the other in the user's units.
+    row_units, col_units = run.units or (np.ones(m), np.ones(n))
+    row_units, col_units = row_units / row_units.max(), col_units / col_units.max()
+    if (col := _column_scales(matrix / row_units[:, None], run)) is not None:
+        yield 1 / row_units, col
+    matrix = matrix / col_units
+    if m == n:
+        if (row := _column_scales(adjoint(matrix), run)) is not None:
+            yield row, 1 / col_units
+        return
+    norms = row_norms(matrix)
+    norms[norms == 0] = 1
+    rows = DenseProblem(matrix / norms[:, None], "left")
+    if rows.rounding(rows.baseline.cond) < 0.25:
+        yield interior_point.solve(rows, run).row / norms, 1 / col_units
+
+
+def _column_scales(matrix: Array, run: Run) -> Array | None:
+    """The optimum for side "right", unless the matrix is too ill-conditioned to have one."""
+    norms = row_norms(matrix.T)
+    operator = FactoredOperator(triangular_factor(matrix / norms))
+    try:
+        problem = OperatorProblem(operator, "right", rtol=run.rtol, rng=run.rng)
+    except NotPositiveDefiniteError:
+        return None
+    return _solve_uncapped(problem, run).col / norms

@@ -1,0 +1,126 @@
+"""A primal-dual interior-point method for all four sides.
+
+All constraint matrices have rank one, so the Schur matrix is a sum of Hadamard products and a
+step costs O(n³). The factors of the two dual matrices are the certificate.
+"""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
+
+from optpc.linalg.blocks import Array, row_norms
+from optpc.linalg.memory import fits, require_memory
+from optpc.linalg.pencil import Spectrum
+from optpc.linalg.threads import single_blas_thread
+from optpc.methods.incumbent import Incumbent
+from optpc.methods.interior_point import capping, working_set
+from optpc.methods.interior_point.path import follow
+from optpc.methods.interior_point.programs import (
+    ColumnProgram,
+    Program,
+    dense_program,
+    memory_needed,
+    work_per_step,
+)
+from optpc.methods.run import CAPPED, ROUNDING, Candidate, Run
+from optpc.problem import DenseProblem, OperatorProblem, Problem
+
+# Below this many operations a step, further BLAS threads cost more than they give.
+_THREADED_WORK = 4e9
+_BALANCING_SWEEPS = 10
+# A capped path starts from scales that use this share of the cap's logarithm.
+_INSIDE_CAP = 0.8
+# No scales need more, and its square is still a number.
+_WIDEST_CAP = 1e100
+
+
+def _rows(problem: Problem, run: Run) -> int:
+    m, n = problem.shape
+    return working_set.first_size(m, n) if run.cap is None else m
+
+
+def is_affordable(problem: Problem, run: Run, most_work: float) -> bool:
+    """Whether the method can run here, with at most `most_work` operations a step."""
+    rows = _rows(problem, run)
+    return (
+        problem.processes.count == 1
+        and work_per_step(problem, rows) <= most_work
+        and fits(memory_needed(problem, rows))
+    )
+
+
+def solve(problem: Problem, run: Run) -> Candidate:
+    rows = _rows(problem, run)
+    require_memory(
+        memory_needed(problem, rows),
+        f'method="interior-point" on a matrix with {problem.size:,} columns',
+        'Use method="low-rank".'
+        if isinstance(problem, OperatorProblem)
+        else 'Use side="right", or method="ruiz".',
+    )
+    small = work_per_step(problem, rows) < _THREADED_WORK
+    with single_blas_thread() if small else nullcontext():
+        best = _incumbent(problem, run)
+        if best.proven:
+            return best.result(ROUNDING)
+        if reason := run.exhausted():
+            return best.result(reason)
+        if run.cap is not None and run.cap.limit <= 1 + 1e-9:
+            return best.result(CAPPED)
+        try:
+            if isinstance(problem, DenseProblem) and rows < problem.shape[0]:
+                reason = working_set.solve(problem, best, run)
+            else:
+                reason = follow(problem, _program(problem, run), best, run)
+        except np.linalg.LinAlgError:
+            # Not even the first point could be factorised.
+            reason = ROUNDING if run.cap is None else CAPPED
+        return best.result(reason)
+
+
+def _incumbent(problem: Problem, run: Run) -> Incumbent:
+    """The better of the baseline and the start, within the cap."""
+    cap, start = run.cap, run.start
+    if cap is None:
+        best = Incumbent(problem, run.rtol)
+        if start is not None:
+            best.offer(start)
+        return best
+    ones = (np.ones(length) for length in problem.shape)
+    best = Incumbent(problem, run.rtol, Candidate(*capping.clipped(cap, problem.side, *ones, 1)))
+    if start is not None:
+        row, col = capping.clipped(cap, problem.side, start.row, start.col, 1)
+        best.offer(Candidate(row, col, start.certificate))
+    return best
+
+
+def _program(problem: Problem, run: Run) -> Program:
+    """The path starts near the baseline: good scales lie on the boundary, where it would stall."""
+    row, col = (np.ones(length) for length in problem.shape)
+    if isinstance(problem, DenseProblem) and problem.side == "both":
+        row, col = _balanced(problem.matrix)
+    cap = run.cap
+    if cap is not None:
+        cap = replace(cap, limit=min(cap.limit, _WIDEST_CAP))
+        row, col = capping.clipped(cap, problem.side, row, col, _INSIDE_CAP)
+    spreads = capping.spreads(cap, problem.side)
+    if isinstance(problem, DenseProblem):
+        return dense_program(problem, row, col, spreads)
+    assert isinstance(problem, OperatorProblem)
+    ends, half = problem.baseline if cap is None else problem.spectrum(row, col), problem.power / 2
+    return ColumnProgram(
+        problem.factor, col, Spectrum(ends.smallest**half, ends.largest**half), spreads
+    )
+
+
+def _balanced(matrix: Array) -> tuple[Array, Array]:
+    """Scales that make the norms of the rows, and of the columns, about equal."""
+    col = np.ones(matrix.shape[1])
+    for _ in range(_BALANCING_SWEEPS):
+        norms = row_norms(matrix * col)
+        row = 1 / np.where(norms > 0, norms, 1)
+        col = 1 / row_norms(matrix.T * row)
+    return row, col

@@ -1,0 +1,83 @@
+"""Following the central path: when to look at the iterate, and when to stop."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import inf
+
+import numpy as np
+
+from optpc.methods.incumbent import Incumbent
+from optpc.methods.interior_point import newton
+from optpc.methods.interior_point.programs import Program
+from optpc.methods.interior_point.repair import offer_repaired
+from optpc.methods.run import CAPPED, ROUNDING, STALLED, Run
+from optpc.problem import Problem
+
+# The path is given up if this many steps do not halve its gap.
+_PATIENCE = 25
+# Once the path's own gap is this far below the goal, further steps will not mend the proof.
+_OVERSHOOT = 1e-2
+
+
+class Path:
+    """Iterating takes steps, and yields the relative duality gap of the program after each.
+
+    When it ends, `reason` says why.
+    """
+
+    def __init__(self, program: Program, run: Run) -> None:
+        self._program, self._run = program, run
+        self.reason = ""
+
+    def __iter__(self) -> Iterator[float]:
+        program, run = self._program, self._run
+        mark, waited = inf, 0
+        while waited < _PATIENCE:
+            self.reason = run.exhausted()
+            if self.reason:
+                return
+            try:
+                newton.step(program, run.rng)
+            except np.linalg.LinAlgError:
+                self.reason = ROUNDING
+                return
+            products, residual = newton.complementarity(program), newton.dual_residual(program)
+            gap = (max(products, residual) + program.upper()) / program.kappa - 1
+            yield gap
+            if products < max(1e-4 * residual, 1e-15 * program.kappa):
+                # In exact arithmetic the residual falls at least as fast as the products.
+                self.reason = ROUNDING
+                return
+            mark, waited = (gap, 0) if gap < mark / 2 else (mark, waited + 1)
+        self.reason = STALLED
+
+
+def follow(problem: Problem, program: Program, best: Incumbent, run: Run) -> str:
+    """Improve `best` until it is proven, or return why that was not to be had."""
+    root = 1 / problem.power
+    path, seen, bound = Path(program, run), True, best.bound
+
+    def look() -> None:
+        best.offer_scales(*program.scales())
+        if not best.proven:
+            offer_repaired(problem, program.certificate(), best)
+
+    for gap in path:
+        goal = best.goal * problem.power
+        cond = min(best.cond, program.upper() ** root)
+        bound = max(bound, max(program.lower(), 1) ** root)
+        seen = gap <= 2 * goal or cond <= (1 + best.goal) * max(bound, best.bound)
+        if seen:
+            look()
+        cond, bound = min(cond, best.cond), max(bound, best.bound)
+        run.record(cond, min(bound, cond))
+        if best.proven:
+            return ROUNDING
+        if gap <= goal / 2 and program.cap_binds():
+            return CAPPED
+        if gap <= _OVERSHOOT * goal:
+            return STALLED if problem.side == "both" else ROUNDING
+    if not seen:
+        look()
+    return path.reason

@@ -1,0 +1,67 @@
+"""Certificates from dual matrices that are not quite feasible.
+
+A bound takes the least ratio over rows. Rows with next to no weight at the optimum are the last
+to become feasible, and would spoil it long after the others have converged.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg as sl
+
+from optpc.certificate import Certificate
+from optpc.linalg.blocks import LANES, Array, row_norms, squared_row_norms
+from optpc.linalg.threads import single_blas_thread
+from optpc.methods.incumbent import Incumbent
+from optpc.methods.two_sided_power import PowerIteration
+from optpc.problem import DenseProblem, Problem
+
+_POWER_ROUNDS = 60
+
+
+def offer_repaired(problem: Problem, raw: Certificate, best: Incumbent) -> None:
+    """Offer the best that can be made of the certificate."""
+    if not isinstance(problem, DenseProblem):
+        # Equal row norms cost the bound a weighted mean of the errors, and not the largest.
+        stretch = row_norms(raw.low) / row_norms(raw.high)
+        best.offer_certificate(Certificate(raw.low, stretch[:, None] * raw.high))
+        return
+    best.offer_certificate(raw)
+    if best.proven:
+        return
+    if problem.side == "left":
+        best.offer_certificate(_with_even_cover(problem.matrix, raw))
+    elif problem.shape[0] == problem.size:
+        with single_blas_thread():
+            _offer_iterated(problem.matrix, raw, best)
+
+
+def _with_even_cover(matrix: Array, raw: Certificate) -> Certificate:
+    """Add to V Vᴴ the multiple of the identity that does most for the "left" bound."""
+    n = matrix.shape[1]
+    low, high = (squared_row_norms(matrix @ block) for block in (raw.low, raw.high))
+    used = low > 0
+    ratios, gains = high[used] / low[used], squared_row_norms(matrix)[used] / low[used]
+    trace = squared_row_norms(raw.high).sum()
+    shifts = trace / n * 0.5 ** np.arange(50)
+    shift = max(shifts, key=lambda s: float((ratios + s * gains).min() / (trace + n * s)))
+    (factor,) = sl.qr(np.vstack([raw.high.T, shift**0.5 * np.eye(n)]), mode="r")
+    return Certificate(raw.low, factor[:n].T)
+
+
+def _offer_iterated(matrix: Array, raw: Certificate, best: Incumbent) -> None:
+    """Let the power iteration fill in the light rows from the heavy ones."""
+    row, col = best.row[:, None], best.col[:, None]
+    high, image = _leading(raw.high / col), _leading(row * (matrix @ raw.low))
+    iteration = PowerIteration(matrix, col * high, row * image)
+    for _ in range(_POWER_ROUNDS):
+        iteration.advance(0)
+        best.offer_certificate(iteration.certificate())
+        if best.proven:
+            return
+
+
+def _leading(block: Array) -> Array:
+    """A thin block with nearly the same outer product. Light rows keep their relative accuracy."""
+    vectors = sl.svd(block, check_finite=False)[2]
+    return block @ vectors[: 2 * LANES].conj().T

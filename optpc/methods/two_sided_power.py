@@ -1,0 +1,155 @@
+"""The low-rank method for side "both" on a square matrix: a nonlinear power iteration.
+
+The condition number of R A C is ‖R A C‖ ‖inv(C) inv(A) inv(R)‖. A round sends thin blocks
+through A, inv(A) and their adjoints. Between the products it matches row norms: those of the
+certificate's U with V's, and those of A U with A V's. The blocks on the adjoint side carry
+the squared scales as their row-by-row ratio to the others.
+"""
+
+from __future__ import annotations
+
+from math import inf
+
+import numpy as np
+import scipy.linalg as sl
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
+
+from optpc.certificate import Certificate
+from optpc.linalg.blocks import LANES, Array, adjoint, row_norms
+from optpc.linalg.threads import single_blas_thread
+from optpc.methods.incumbent import Incumbent
+from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
+from optpc.problem import DenseProblem, Problem
+
+_MOMENTUM = 0.5
+_FIRST_REVIEW = 40
+# Rows that die out are held at this share of the largest, so that nothing underflows.
+_LEAST_NORM = 1e-60
+# Scales that span more are left to the interior-point method, which keeps them closer.
+_MOST_SPREAD = 1e30
+
+
+def _norms(block: Array) -> Array:
+    norms = row_norms(block)
+    return np.maximum(norms, _LEAST_NORM * norms.max())
+
+
+class PowerIteration:
+    """The blocks V and D₁ A U of a square matrix, from which a round derives the rest."""
+
+    def __init__(self, matrix: Array, high: Array, weighted: Array) -> None:
+        self._matrix, self._adjoint = matrix, adjoint(matrix)
+        self._factors = sl.lu_factor(matrix, check_finite=False)
+        (self._getrs,) = sl.get_lapack_funcs(("getrs",), (matrix,))
+        self._blocks = self._ahead = [block / np.linalg.norm(block) for block in (high, weighted)]
+        self._graph = _influence(matrix)
+
+    def advance(self, momentum: float) -> None:
+        high, weighted = self._ahead
+        image = self._matrix @ high
+        first = _norms(weighted) / _norms(image)
+        low = self._getrs(*self._factors, weighted / first[:, None])[0]
+        back = self._adjoint @ (first[:, None] * image)
+        second = _norms(back) / _norms(low)
+        high = back / second[:, None]
+        weighted = self._getrs(*self._factors, second[:, None] * low, trans=2)[0]
+        self._low, self._high, self._first, self._second = low, high, first, second
+        blocks = [block / np.linalg.norm(block) for block in (high, weighted)]
+        self._ahead = [b + momentum * (b - a) for a, b in zip(self._blocks, blocks, strict=True)]
+        self._blocks = blocks
+
+    def scales(self) -> tuple[Array, Array]:
+        return np.sqrt(self._first), self._second**-0.5
+
+    def estimate(self) -> float:
+        """The scaled condition number from below, by two Rayleigh quotients."""
+        row = np.sqrt(self._first)[:, None]
+        top, bottom = (np.linalg.norm(row * (self._matrix @ b)) for b in (self._high, self._low))
+        return float(top / bottom)
+
+    def certificate(self) -> Certificate:
+        """U and V. In a reducible matrix the rows that the worst block does not feed die out,
+        but never reach the zero that would take them out of the bound: they are set to it."""
+        if self._graph is None:
+            return Certificate(self._low, self._high)
+        heaviest = int(np.argmax(np.sqrt(self._second) * row_norms(self._low)))
+        fed = np.zeros((len(self._low), 1))
+        fed[breadth_first_order(self._graph, heaviest, return_predecessors=False)] = 1
+        return Certificate(fed * self._low, fed * self._high)
+
+
+def _influence(matrix: Array) -> sp.csr_matrix | None:
+    """An edge from column j to the column matched with each row in which j has an entry."""
+    if matrix.all():
+        return None
+    pattern = sp.csr_matrix(matrix != 0)
+    matched_rows = maximum_bipartite_matching(pattern, perm_type="row")
+    return sp.csr_matrix(pattern[matched_rows].T, dtype=float)
+
+
+def solve(problem: Problem, run: Run) -> Candidate:
+    assert isinstance(problem, DenseProblem)
+    with single_blas_thread():
+        best = Incumbent(problem, run.rtol)
+        if run.start is not None:
+            best.offer(run.start)
+        return best.result(_iterate(_first_blocks(problem, run), best, run))
+
+
+def _first_blocks(problem: DenseProblem, run: Run) -> PowerIteration:
+    shape = (2, problem.size, LANES)
+    noise = run.rng.standard_normal(shape).astype(problem.dtype)
+    if problem.dtype.kind == "c":
+        noise += 1j * run.rng.standard_normal(shape)
+    high, weighted = noise
+    if (start := run.start) is not None:
+        proof = start.certificate
+        if proof is not None and all(
+            block.shape == high.shape and np.can_cast(block.dtype, problem.dtype) and block.any()
+            for block in (proof.low, proof.high)
+        ):
+            # A trace of noise lets modes grow that the old matrix did not have.
+            old = proof.high / start.col[:, None], start.row[:, None] * (problem.matrix @ proof.low)
+            high, weighted = (
+                block / np.abs(block).max() + 1e-4 * part
+                for block, part in zip(old, noise, strict=True)
+            )
+        high, weighted = start.col[:, None] * high, start.row[:, None] * weighted
+    return PowerIteration(problem.matrix, high, weighted)
+
+
+def _iterate(iteration: PowerIteration, best: Incumbent, run: Run) -> str:
+    rounds, next_check, review, reviewed_gap = 0, 0, _FIRST_REVIEW, inf
+    momentum, last = _MOMENTUM, 1.0
+
+    def consider() -> float:
+        scales = iteration.scales()
+        if any(scale.max() > _MOST_SPREAD * scale.min() for scale in scales):
+            return inf
+        return best.offer_scales(*scales)
+
+    while not best.proven:
+        if reason := run.exhausted():
+            if rounds:
+                consider()
+            return reason
+        iteration.advance(min(momentum, rounds / (rounds + 3)))
+        rounds += 1
+        best.offer_certificate(iteration.certificate())
+        estimate, target = iteration.estimate(), (1 + best.goal) * best.bound
+        if estimate < last * (1 - best.goal):
+            # The momentum has overshot.
+            momentum *= 0.8
+        last, stalled = estimate, False
+        if rounds == review:
+            estimate = consider()
+            gap = best.cond / best.bound - 1
+            stalled, review, reviewed_gap = gap > 0.7 * reviewed_gap, 2 * review, gap
+        elif best.cond > target >= estimate and rounds >= next_check:
+            estimate = consider()
+            next_check = rounds + 2 + rounds // 4
+        run.record(min(best.cond, max(estimate, best.bound)), best.bound)
+        if stalled:
+            return STALLED
+    return ROUNDING
