@@ -30,17 +30,18 @@ class Point:
 class Region:
     """The weights that satisfy both constraints of a frame, and their bounds.
 
-    The weights of one side are positive. For two sides, D₁ lies in a box.
+    The weights of one side are positive. For two sides, D₁ lies in a box, whose top is
+    `headroom` times higher for some rows than for others.
     """
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Frame, headroom: Array | float = 1.0) -> None:
         self.frame = frame
         m, self.size = frame.rows, frame.free.stop - frame.free.start
         self._index, self._signs = np.arange(self.size), np.ones(self.size)
         self._offsets = np.zeros(self.size)
         if self.size == m + frame.columns:
             self._index, self._signs = np.tile(np.arange(m), 2), np.repeat([1.0, -1.0], m)
-            self._offsets = np.repeat([-4 / _MOST_ROW_SPREAD, 4], m)
+            self._offsets = np.append(np.full(m, -4 / _MOST_ROW_SPREAD), np.full(m, 4) * headroom)
         self.degree = 2 * frame.columns + len(self._index)
         """The number of logarithms in the barrier."""
 

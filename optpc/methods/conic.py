@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import warnings
+from itertools import product
 from typing import Any
 
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
 
-from optpc.certificate import Certificate
 from optpc.extras import require
 from optpc.linalg.blocks import Array
 from optpc.methods.bracket import Bracket
@@ -22,6 +22,8 @@ _SCS_INTERRUPTED = -5
 _TIME_LIMIT_KEYWORDS = {"SCS": "time_limit_secs", "CLARABEL": "time_limit"}
 # Weights that a solver leaves at zero or below are tried at these shares of the largest.
 _FLOORS = (1e-10, 1e-6, 1e-3)
+# The worst row decides a bound. Lifting a dual's small eigenvalues drowns the noise in weak rows.
+_LIFTS = (0.0, 1e-7, 1e-5, 1e-4, 1e-3)
 
 
 def _real_parts(vectors: Array) -> list[Array]:
@@ -97,18 +99,17 @@ class Conic:
                 bracket.offer(*frame.scales(np.maximum(weights, floor * largest)))
                 if weights.min() >= _FLOORS[-1] * largest:
                     break
-        if (proof := self._certificate(frame, low.dual_value, high.dual_value)) is not None:
-            bracket.prove(proof)
+        for pair in product(self._factors(low.dual_value), self._factors(high.dual_value)):
+            bracket.prove(frame.certificate(*pair))
 
-    def _certificate(self, frame: Frame, *duals: Array | None) -> Certificate | None:
-        factors = []
-        for dual in duals:
-            if dual is None or not np.isfinite(dual).all():
-                return None
-            values, vectors = np.linalg.eigh(np.atleast_2d(dual))
-            factor = vectors[:, values > 0] * np.sqrt(values[values > 0])
-            if not factor.size:
-                return None
-            n = frame.columns
-            factors.append(factor[:n] + 1j * factor[n:] if self._complex else factor)
-        return frame.certificate(*factors)
+    def _factors(self, dual: Array | None) -> list[Array]:
+        """Factors of a dual matrix, made positive semidefinite in a few ways."""
+        if dual is None or not np.isfinite(dual).all():
+            return []
+        values, vectors = np.linalg.eigh(np.atleast_2d(dual))
+        if not values[-1] > 0:
+            return []
+        if self._complex:
+            real, imaginary = np.split(vectors, 2)
+            vectors = real + 1j * imaginary
+        return [vectors * np.sqrt(np.maximum(values, lift * values[-1])) for lift in _LIFTS]

@@ -11,11 +11,18 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg as sl
 
-from optpc.linalg.blocks import Array, adjoint
+from optpc.linalg.blocks import Array, adjoint, squared_row_norms
 from optpc.methods.barrier import Point, Region
 from optpc.methods.bracket import Bracket
-from optpc.methods.frame import frame_entries, require_room, squared_inners, unknowns, weighted_gram
-from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
+from optpc.methods.frame import (
+    Frame,
+    frame_entries,
+    require_room,
+    squared_inners,
+    unknowns,
+    weighted_gram,
+)
+from optpc.methods.run import STALLED, Candidate, Run
 from optpc.problem import Problem
 
 _BETA = 0.9
@@ -23,6 +30,7 @@ _BETA = 0.9
 # Algorithm 2 takes a further step in the rare round that ends too far from the centre.
 _EXACT, _APPROXIMATE = 1e-4, 0.7
 _MOST_NEWTON_STEPS = 200
+_MOST_HEADROOM = 1e6
 
 
 class Centre:
@@ -108,34 +116,47 @@ def _new_duals(
     return duals
 
 
+def _follow(region: Region, bracket: Bracket, run: Run, proximity: float) -> Point:
+    """Follow the centres until the gap is proven or the path ends. Returns the last."""
+    frame, centre = region.frame, Centre(region, region.start())
+    while True:
+        try:
+            centred = any(
+                centre.step() <= proximity or run.out_of_time() for _ in range(_MOST_NEWTON_STEPS)
+            )
+        except np.linalg.LinAlgError:
+            centred = False
+        point = centre.point
+        bracket.offer(*frame.scales(point.weights))
+        bracket.prove(frame.certificate(*centre.duals))
+        bracket.record()
+        ended = region.degree < 0.1 * bracket.goal * point.theta * region.slope(point)
+        tightened = region.tightened(point, _BETA)
+        if tightened is None or ended or not (centred and bracket.is_open()):
+            return point
+        centre.point = tightened
+
+
+def _headroom(frame: Frame, point: Point) -> Array:
+    """A row at the top of the box spoils the proof, unless it has a large share in the duals."""
+    rows = slice(frame.rows)
+    shares = frame.weights(point.weights)[rows] * squared_row_norms(
+        frame.vectors[1][rows] @ point.roots[1]
+    )
+    return np.minimum(shares.max() / shares, _MOST_HEADROOM)
+
+
 def solve(problem: Problem, run: Run, *, exact: bool = True) -> Candidate:
     free = unknowns(problem)
     schur_entries = 5.0 * (free.stop - free.start) ** 2
     require_room(problem, "potential-reduction", frame_entries(problem) + schur_entries)
     bracket = Bracket(problem, run)
-    if not bracket.is_open():
-        return bracket.result()
-    frame = bracket.frame()
-    region = Region(frame)
-    centre = Centre(region, region.start())
+    headroom, paths = np.ones(problem.shape[0]), 0
+    # A path can end early, at the box or on rounding errors. The next begins around its best scaling.
     while bracket.is_open():
-        try:
-            for _ in range(_MOST_NEWTON_STEPS):
-                if centre.step() <= (_EXACT if exact else _APPROXIMATE) or run.out_of_time():
-                    break
-            else:
-                bracket.stop(ROUNDING)
-        except np.linalg.LinAlgError:
-            bracket.stop(ROUNDING)
-        point = centre.point
-        bracket.offer(*frame.scales(point.weights))
-        bracket.prove(frame.certificate(*centre.duals))
-        bracket.record()
-        if region.degree < 1e-2 * bracket.goal * point.theta * region.slope(point):
-            # The path has ended, so what is left of the gap is due to the box on D₁.
+        frame, gap = bracket.frame(), np.log(bracket.cond / bracket.bound)
+        last = _follow(Region(frame, headroom), bracket, run, _EXACT if exact else _APPROXIMATE)
+        headroom, paths = _headroom(frame, last), paths + 1
+        if paths > 1 and np.log(bracket.cond / bracket.bound) > 0.8 * gap:
             bracket.stop(STALLED)
-        if (tightened := region.tightened(point, _BETA)) is None:
-            bracket.stop(ROUNDING)
-        else:
-            centre.point = tightened
     return bracket.result()
