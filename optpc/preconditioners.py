@@ -143,6 +143,8 @@ class LeastSquaresPreconditioner(_Preconditioner):
         ``[A; damp I]``.
     left, right : LinearOperator
         The factors of the scaled matrix ``left @ A @ right``. One of them is the identity.
+    damp : float
+        As given.
 
     Examples
     --------
@@ -159,7 +161,7 @@ class LeastSquaresPreconditioner(_Preconditioner):
         require_number("damp", damp, "zero or a positive number", lambda x: 0 <= x < inf)
         if isinstance(A, Scaling):
             scaling = _finished(A, side, keywords)
-            if damp and not isclose(getattr(scaling, "shift", 0.0), _squared(damp), rel_tol=1e-6):
+            if damp and not isclose(scaling.shift, _squared(damp), rel_tol=1e-6):
                 raise ValueError(
                     f"this Scaling was not computed for damp={damp:g}. Leave damp= out to use it "
                     "as it is, or pass the matrix."
@@ -173,9 +175,10 @@ class LeastSquaresPreconditioner(_Preconditioner):
         shape = len(scaling.row), len(scaling.col)
         # The symmetric scaling of Aᴴ A is a scaling of the columns of A.
         if scaling.side != "symmetric":
-            _require_same_solution(scaling.side, shape, getattr(scaling, "shift", 0.0))
+            _require_same_solution(scaling.side, shape, scaling.shift)
         factor = scaling.row if scaling.side == "left" else scaling.col
         super().__init__(scaling, factor, factor)
+        self.damp = float(damp)
 
 
 def _finished(scaling: Scaling, side: Side | None, keywords: dict[str, Any]) -> Scaling:
@@ -231,12 +234,14 @@ def _least_squares_scaling(A: Any, side: Side | None, keywords: dict[str, Any]) 
         return optimal_scaling(A, "right", **keywords)
     if side != "right" and shape is not None and shape[0] < shape[1]:
         scaling, notes = _with_notes(A, "left", keywords)
-        if side == "left" or getattr(scaling, "rank", shape[0]) == shape[0]:
+        if side == "left" or not _lacks_rank(scaling, shape[0]):
             for note in notes:
                 warn(note)
             return scaling
     scaling, notes = _with_notes(A, "right", keywords)
-    if len(scaling.row) < len(scaling.col) or any("rank" in note for note in notes):
+    # Empty columns, whose scale is 1, cost rank but leave the solution the shortest.
+    filled = int(np.count_nonzero(scaling.col != 1))
+    if len(scaling.row) < len(scaling.col) or _lacks_rank(scaling, filled):
         notes.append(
             "With scaled columns the least-squares solution is no longer the shortest one; its "
             "residual is still the least. A small damp= makes the solution unique."
@@ -244,6 +249,11 @@ def _least_squares_scaling(A: Any, side: Side | None, keywords: dict[str, Any]) 
     if notes:
         warn(" ".join(notes))
     return scaling
+
+
+def _lacks_rank(scaling: Scaling, wanted: int) -> bool:
+    # The status tells of a matrix that is too large for its rank to be known.
+    return "rank-deficient" in scaling.status or (scaling.rank or wanted) < wanted
 
 
 def _with_notes(A: Any, side: Side, keywords: dict[str, Any]) -> tuple[Scaling, list[str]]:

@@ -132,7 +132,7 @@ def lsmr(
     A, b, damp, atol, btol, conlim, show, x0, M
         As in `optpc.lsqr`.
     maxiter : int, optional
-        The most iterations. The default is min(m, n), as in SciPy, which is often too few.
+        The most iterations. The default, often too few, is min(m, n) as in SciPy, or n if damped.
 
     Returns
     -------
@@ -152,8 +152,10 @@ def lsmr(
     def iterate(B: Any, rhs: Array, atol: float, btol: float, conlim: float, limit: int) -> _Pass:
         return _Pass._make([*sla.lsmr(B, rhs, 0.0, atol, btol, conlim, limit, show)[:7], None])
 
-    limit = min(system.shape) if maxiter is None else maxiter
-    rules = _Rules.checked(atol, btol, conlim, "maxiter", limit)
+    if maxiter is None:
+        # With scaled columns, a damped wide system has n distinct singular values, not m.
+        maxiter = system.shape[1] if system.damp else min(system.shape)
+    rules = _Rules.checked(atol, btol, conlim, "maxiter", maxiter)
     x, istop, itn, r, conda, _ = _solve(system, iterate, rules)
     return x, istop, itn, r.norm, norm(r.slope) * r.norm, system.norm, conda, norm(x)
 

@@ -148,7 +148,8 @@ def _scales(M: Any, shape: tuple[int, int], damp: float) -> tuple[Array | None, 
     if isinstance(M, LeastSquaresPreconditioner):
         on_rows = M.scaling.side == "left"
         scales = M.scaling.row if on_rows else M.scaling.col
-        shift = getattr(M.scaling, "shift", 0.0)
+        # A shift that the user chose for a tall A is a remedy for its condition, not damping.
+        shift = M.scaling.shift if M.damp or m < n else 0.0
     else:
         scales, shift = np.sqrt(_positive_diagonal(M)), 0.0
         on_rows = len(scales) == m != n

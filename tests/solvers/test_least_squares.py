@@ -192,6 +192,11 @@ def test_rank_deficiency_warns_once_and_keeps_the_least_residual(name, shape, rn
     assert_allclose(A @ x, A @ np.linalg.lstsq(A, b, rcond=1e-12)[0], atol=1e-6)
 
 
+def test_rank_lost_to_empty_rows_warns_too():
+    with pytest.warns(ScalingWarning, match="no longer the shortest"):
+        LeastSquaresPreconditioner([[1, 10], [0, 0], [0, 0]])
+
+
 @both
 def test_row_scales_do_not_move_the_minimum_of_an_inconsistent_system(name):
     A, b = np.array([[1.0, 2, 3], [2, 4, 6]]), np.array([1.0, 0])
