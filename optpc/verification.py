@@ -1,0 +1,219 @@
+"""`verify`: recompute what a scaling claims, from the matrix and the scaling alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import inf, nan
+from typing import Any
+
+import numpy as np
+import scipy.linalg as sl
+from scipy.sparse.linalg import lsqr
+
+from optpc import validation
+from optpc.certificate import Certificate, least, lower_bound, semidefinite_bound, total
+from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint
+from optpc.linalg.dense import triangular_factor
+from optpc.linalg.sparse import scale_matrix
+from optpc.methods.run import Run
+from optpc.options import Options
+from optpc.reductions import reduce
+from optpc.reductions.base import Reduction
+from optpc.reductions.deficient import affordable
+from optpc.reductions.shift import shifted
+from optpc.reductions.start import as_start
+from optpc.reductions.units import densified, nonempty_rows, stored_adjoint, unit_columns
+from optpc.scaling import Scaling, percent
+
+# A reported cond has each of its two eigenvalues to 1e-3.
+_COND_TOLERANCE = 3e-3
+_BOUND_TOLERANCE = 1e-4
+# Up to this many operations the singular values come from LAPACK, and past it from Lanczos.
+_DENSE_FLOPS = 1e9
+
+
+@dataclass(frozen=True, repr=False)
+class Verification:
+    """What `verify` found. It is true if every claim of the scaling holds.
+
+    Attributes
+    ----------
+    cond, lower_bound : float
+        The condition number of the scaled matrix and the bound that the certificate proves,
+        both recomputed. `cond` is NaN if the scales do not fit the matrix.
+    faults : tuple of str
+        Each claim that does not hold, in plain words.
+    """
+
+    cond: float
+    lower_bound: float
+    faults: tuple[str, ...] = ()
+
+    @property
+    def gap(self) -> float:
+        """At most how far `cond` is above the optimum."""
+        return max(self.cond / self.lower_bound - 1, 0.0)
+
+    @property
+    def holds(self) -> bool:
+        return not self.faults
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    def __repr__(self) -> str:
+        figures = f"cond {self.cond:.5g}, bound {self.lower_bound:.5g}, gap {percent(self.gap)}"
+        verdict = "The scaling holds" if self.holds else "The scaling does not hold"
+        return "\n  ".join([f"{verdict}: {figures}", *self.faults])
+
+
+def verify(A: Any, scaling: Scaling) -> Verification:
+    """Recheck a scaling's condition numbers, its rank and its proof.
+
+    Parameters
+    ----------
+    A : array or sparse matrix
+        The matrix, unshifted: the scaling knows its own `shift`.
+    scaling : Scaling
+
+    Returns
+    -------
+    Verification
+        True if `cond` and `cond_baseline` are right to 0.3%, the rank is right, and the
+        certificate proves `lower_bound`. A scaling that belongs to another matrix gives a
+        false result, and no error.
+
+    Examples
+    --------
+    >>> import optpc
+    >>> A = [[4.0, 1.0], [1.0, 1.0]]
+    >>> scaling = optpc.optimal_scaling(A)
+    >>> bool(optpc.verify(A, scaling)), bool(optpc.verify([[4.0, 1.5], [1.5, 1.0]], scaling))
+    (True, False)
+    """
+    if not isinstance(scaling, Scaling):
+        raise TypeError(
+            f"scaling is a {type(scaling).__name__}. Call verify(A, scaling) with the result of "
+            "optimal_scaling, or with a preconditioner's .scaling."
+        )
+    matrix = validation.as_matrix(A)
+    if fault := _misfit(scaling, matrix.shape):
+        return Verification(nan, 1.0, (fault,))
+    options = Options(side=scaling.side, method="jacobi", shift=scaling.shift or None)
+    try:
+        reduction = reduce(A, options, Run(rtol=3e-3, rng=options.generator()))
+    except ValueError as error:
+        return Verification(nan, 1.0, (str(error),))
+
+    # From here on, "left" is "right" of the adjoint.
+    row, col = scaling.row, scaling.col
+    if scaling.side == "left":
+        matrix, row, col = stored_adjoint(matrix), col, row
+    matrix = shifted(matrix, scaling.shift, gram=scaling.side != "symmetric")
+    cond = _cond(matrix, np.resize(row, matrix.shape[0]), col, scaling, reduction)
+    faults = []
+    try:
+        with np.errstate(all="ignore"):
+            bound = _bound(matrix, scaling, reduction)
+    except _MalformedError as error:
+        bound = 1.0
+        faults.append(str(error))
+    for name, claim, found in (
+        ("cond", scaling.cond, cond),
+        ("cond_baseline", scaling.cond_baseline, reduction.cond_baseline),
+    ):
+        tolerance = _COND_TOLERANCE + 10 * EPSILON * found
+        if not (abs(claim / found - 1) <= tolerance or (name != "cond" and tolerance > 1)):
+            faults.append(f"{name} is reported as {claim:.6g}, and is {found:.6g}")
+    if not scaling.lower_bound <= bound * (1 + _BOUND_TOLERANCE + 10 * EPSILON * bound):
+        faults.append(
+            f"lower_bound is claimed as {scaling.lower_bound:.6g}, and {bound:.6g} is proven"
+        )
+    if None not in (scaling.rank, reduction.rank) and scaling.rank != reduction.rank:
+        faults.append(f"rank is reported as {scaling.rank}, and is {reduction.rank}")
+    return Verification(cond, bound, tuple(faults))
+
+
+class _MalformedError(ValueError):
+    """The certificate cannot be one of this matrix."""
+
+
+def _misfit(scaling: Scaling, shape: tuple[int, int]) -> str:
+    row, col = scaling.row, scaling.col
+    if (row.shape, col.shape) != ((shape[0],), (shape[1],)):
+        return f"the scales are for {row.size} x {col.size}, and A is {shape[0]} x {shape[1]}"
+    if not all(np.isrealobj(s) and np.isfinite(s).all() and (s > 0).all() for s in (row, col)):
+        return "a scale is not finite and positive"
+    if scaling.side == "symmetric" and not np.array_equal(row, col):
+        return 'row differs from col, under side="symmetric"'
+    if scaling.side == "right" and (row != 1).any():
+        return 'the rows are scaled, under side="right"'
+    if scaling.side == "left" and (col != 1).any():
+        return 'the columns are scaled, under side="left"'
+    return ""
+
+
+def _cond(matrix: Matrix, row: Array, col: Array, scaling: Scaling, reduction: Reduction) -> float:
+    m, n = matrix.shape
+    if reduction.rank is None or m * n * max(min(m, n), 100) > _DENSE_FLOPS:
+        inner = as_start((scaling.row, scaling.col), reduction)
+        return reduction.problem.spectrum(inner.row, inner.col).cond
+    with np.errstate(over="ignore", invalid="ignore"):
+        scaled = densified(scale_matrix(row, matrix, col))
+    if not np.isfinite(scaled).all():
+        return inf
+    values = sl.svdvals(scaled, check_finite=False)
+    smallest = float(values[reduction.rank - 1])
+    return float(values[0]) / smallest if smallest > 0 else inf
+
+
+def _bound(matrix: Matrix, scaling: Scaling, reduction: Reduction) -> float:
+    proof, side, rank = scaling.certificate, scaling.side, reduction.rank
+    if proof is None or rank is None:
+        return 1.0
+    m, n = matrix.shape
+    rows, columns = (int(nonempty_rows(part).sum()) for part in (matrix, stored_adjoint(matrix)))
+    if side == "symmetric":
+        _require_rows(proof, n)
+        if rank < columns:
+            return semidefinite_bound(matrix.__matmul__, proof)
+        return lower_bound(matrix.__matmul__, side, proof)
+    if side == "both":
+        tall = adjoint(matrix) if reduction.mirrored else matrix
+        _require_rows(proof, tall.shape[1])
+        if rank < min(rows, columns):
+            return 1.0
+        # Mass on an empty column can only lower the least ratio.
+        return lower_bound(tall.__matmul__, side, proof)
+    if rank == columns and (m > n or (m == n and side == "right")):
+        _require_rows(proof, n)
+        return lower_bound(matrix.__matmul__, "right", proof)
+    _require_rows(proof, m)
+    flipped = adjoint(matrix)
+    bound = total(proof.low, proof.high) * least(flipped @ proof.high, flipped @ proof.low)
+    if not 1 < bound < inf:
+        return 1.0
+    return max(1.0, bound * _share_in_range(matrix, proof.low, rank))
+
+
+def _require_rows(proof: Certificate, rows: int) -> None:
+    for block in (proof.low, proof.high):
+        if block.ndim != 2 or len(block) != rows or not block.size:
+            raise _MalformedError(f"the certificate has the shape {block.shape}, for {rows} rows")
+        if not np.isfinite(block).all():
+            raise _MalformedError("the certificate has NaN or inf")
+
+
+def _share_in_range(matrix: Matrix, block: Array, rank: int) -> float:
+    """‖P block‖ / ‖block‖ for the projection P on the range. The rest of U proves nothing."""
+    unit = unit_columns(matrix)
+    core, block = unit.matrix, block / np.abs(block).max()
+    inside, (m, n) = block[unit.rows], core.shape
+    if rank < m and affordable(max(m, n), min(m, n), core.dtype):
+        root = triangular_factor(core) if m >= n else densified(core)
+        _, values, vectors = sl.svd(root, full_matrices=False, lapack_driver="gesvd")
+        inside = vectors[:rank] @ (adjoint(core) @ inside) / values[:rank, None]
+    elif rank < m:
+        # LSQR approaches the projection from below, so stopping early errs on the safe side.
+        inside = np.column_stack([core @ lsqr(core, b, atol=1e-12, btol=0)[0] for b in inside.T])
+    return min(1.0, total(inside, block))
