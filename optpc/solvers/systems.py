@@ -17,7 +17,7 @@ from optpc.linalg.dense import DenseOperator
 from optpc.linalg.kernels import CsrKernel
 from optpc.linalg.operators import Operator, ProductOperator
 from optpc.linalg.sparse import SparseOperator, scale_matrix
-from optpc.reductions.right import column_norms
+from optpc.reductions.units import column_norms
 from optpc.solvers.costs import Costs
 from optpc.solvers.goal import REMEDY, broken_product, norms
 
