@@ -34,10 +34,11 @@ def read(data: bytes, options: ReadOptions) -> Contents:
     matrices = [name for name in objects if name.startswith("Mat")]
     vectors = [array for name, array in objects.items() if name.startswith("Vec")]
     alike = len({len(vector) for vector in vectors}) == 1
-    if alike and options.name is None and (options.wants_rhs or not matrices):
+    if alike and options.name is None and not matrices:
         return Contents(np.column_stack(vectors))
-    contents = choose(objects, options)
-    if options.target is not None or options.wants_rhs or (options.name or "Mat")[:3] != "Mat":
+    contents = choose(objects, replace(options, wants_rhs=False) if matrices else options)
+    is_chosen = options.name is not None and (options.wants_rhs or options.name not in matrices)
+    if is_chosen or options.target is not None:
         return contents
     fitting = [vector for vector in vectors if len(vector) == contents.matrix.shape[0]]
     rhs = np.column_stack(fitting) if fitting else None
@@ -111,9 +112,11 @@ class _Stream:
 
 
 def _are_halves(values: Array) -> bool:
-    """Read as singles, the low halves of doubles are all zero, or are of any size at all."""
-    low = np.abs(values[1::2])
-    return not low.any() or not ((low == 0) | ((low > 1e-25) & (low < 1e25))).all()
+    """Read as singles, the low halves of doubles are zero, or bear no relation to the high ones."""
+    high, low = (np.abs(half[half != 0]).astype(float) for half in (values[0::2], values[1::2]))
+    if not len(low) or not len(high):
+        return True
+    return not ((low > 1e-6 * high.min()) & (low < 1e6 * high.max())).all()
 
 
 def write_vector(stream: BinaryIO, vector: Array) -> None:

@@ -7,8 +7,9 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
+from optpc.errors import warn
 from optpc.io.options import ReadOptions, quoted
 from optpc.io.table_cells import GAPS, is_number, is_text
 
@@ -82,6 +83,8 @@ def split_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
 def _is_comment(line: str, delimiter: str) -> bool:
     """A row can start with # too, as #N/A or #12 does, but then no space follows."""
     line = line.lstrip()
+    if line.startswith("```"):
+        return True
     if not line.startswith(("#", "%")) or re.split(r"[\s,;|]", line)[0].lower() in GAPS:
         return False
     return delimiter == " " or delimiter not in line or line[1:2] in " #%"
@@ -89,9 +92,12 @@ def _is_comment(line: str, delimiter: str) -> bool:
 
 def _find_delimiter(lines: list[str], options: ReadOptions) -> str:
     data = ((k + 1, line) for k, line in enumerate(lines) if line.strip())
-    head = list(islice((row for row in data if not _is_comment(row[1], " ")), _SAMPLE_ROWS))
+    head = islice((row for row in data if not _is_comment(row[1], ",")), _SAMPLE_ROWS)
     bare = [(number, _QUOTED.sub("0", line[:2000])) for number, line in head]
     sample = [row for row in bare if _has_number(row[1])] or bare
+    if sample and re.match(r"\s*(#|[^\W\d])", sample[0][1]):
+        # The lower half is clear of titles, even in a short table.
+        sample = sample[len(sample) // 2 :]
     for delimiter in "\t;|,":
         rows = [
             line
@@ -170,13 +176,11 @@ def filled_width(cells: list[str]) -> int:
 
 def _find_header(head: list[Row], header: bool | None) -> tuple[int, list[str] | None]:
     """How many rows stand above the data, and the names of the columns."""
-    with_numbers = [cells for _, cells in head if any(map(is_number, cells[:_SAMPLE_CELLS]))]
     if header is False or not head:
         return 0, None
+    with_numbers = [cells for _, cells in head if any(map(is_number, cells[:_SAMPLE_CELLS]))]
     if not with_numbers:
-        if header is None and len(head) > 1:
-            return 0, None
-        return 1, head[0][1]
+        return (0, None) if header is None and len(head) > 1 else (1, head[0][1])
     body = with_numbers[len(with_numbers) // 2 :]
     width = Counter(filled_width(cells) for cells in body).most_common(1)[0][0]
     numeric = [
@@ -185,26 +189,62 @@ def _find_header(head: list[Row], header: bool | None) -> tuple[int, list[str] |
         if any(is_number(cells[k]) for cells in body if k < len(cells))
     ]
     start = 0
-    while start < len(head) - 1 and _is_heading(head[start][1], numeric, width):
-        start += 1
-    # A row of units may follow the names, and a title may be split as if it were names.
-    for _, cells in head[:start]:
-        if filled_width(cells) == width and all(cells[1:width]):
-            return start, cells
+    for k, ((number, cells), (following, _)) in enumerate(pairwise(head)):
+        if _is_heading(cells, numeric, width, following > number + 1):
+            start = k + 1
+        elif any(cells):
+            break
+    first = head[start][1]
+    if header is None and width == 1 and start:
+        _require_no_stray_number(head[:start])
+    named = [row for row in head[:start] if _could_name(row[1], width, len(first))]
+    if named:
+        return start, _names_among(named)
+    if start and len(head[start - 1][1]) == width - 1 > 1 and first[0] == "1" and not header:
+        # R leaves out the name of its row numbers.
+        counts = [cells[0] for _, cells in head[start:]]
+        if counts == [str(k + 1) for k in range(len(counts))] and len(counts) > 3:
+            return start, ["", *head[start - 1][1]]
     if header:
-        return start + 1, head[start][1]
-    for _, cells in head[:start][::-1]:
-        if len(cells) == width - 1 and all(cells) and head[start][1][0] == "1" and width > 2:
-            return start, ["", *cells]  # R leaves out the name of its row numbers.
-        if filled_width(cells) >= width > 1 or (len(cells) >= width and sum(map(bool, cells)) > 1):
-            return start, cells if filled_width(cells) <= width or len(cells) == len(
-                head[start][1]
-            ) else None
+        # Names with spaces in them may not split as the rows do.
+        return (start, None) if start and not any(map(is_text, first)) else (start + 1, first)
     _require_plain_first_row(head[start:], numeric)
     return start, None
 
 
-def _is_heading(cells: list[str], numeric: list[int], width: int) -> bool:
+def _could_name(cells: list[str], width: int, cell_count: int) -> bool:
+    """A title fills one cell, and a header nearly all."""
+    fits = width <= len(cells) and filled_width(cells) <= max(width, cell_count)
+    return fits and (sum(map(bool, cells)) > 1 or bool(cells[width - 1]))
+
+
+def _names_among(rows: list[Row]) -> list[str]:
+    """The last row that could be the header is, unless it stands right below another."""
+    number, cells = rows[-1]
+    if len(rows) == 1 or rows[-2][0] < number - 1 or len(cells) == 1:
+        return cells
+    if not any(cell.startswith(("(", "[")) for cell in cells):
+        warn(f"line {number} was taken as a second line of the header: {quoted(' '.join(cells))}")
+    return rows[-2][1]
+
+
+def _require_no_stray_number(headings: list[Row]) -> None:
+    """In a single column, a value with a word beside it looks like a name."""
+    number, cells = headings[-1]
+    numbers = [word for word in " ".join(cells).split() if is_number(word)]
+    is_second = len(headings) > 1 and headings[-2][0] == number - 1
+    if numbers and (is_second or not all(map(str.isdigit, numbers))):
+        raise _undecided(number, cells)
+
+
+def _undecided(number: int, cells: list[str]) -> ValueError:
+    return ValueError(
+        f"line {number} may be a header or a row of data: {quoted(' '.join(cells))}. "
+        f"Pass header=True or header=False, or skip_rows={number} to leave it out"
+    )
+
+
+def _is_heading(cells: list[str], numeric: list[int], width: int, is_set_apart: bool) -> bool:
     """Whether the row is a title or a header, rather than data with a fault in it."""
     words = [cell for cell in cells[:_SAMPLE_CELLS] if is_text(cell)]
     if not any(re.search(r"[^\W\d]{2}|^[^\d.+-]", word) for word in words):
@@ -214,7 +254,7 @@ def _is_heading(cells: list[str], numeric: list[int], width: int) -> bool:
         return any(map(is_text, under)) or len(cells) < width or not any(cells[1:])
     # A title such as "Results of 2024", in a table that is split at spaces.
     is_prose = 0 in numeric and is_text(cells[0]) and 2 * len(words) >= filled_width(cells)
-    return is_prose and filled_width(cells) != width
+    return is_prose and (filled_width(cells) != width or (is_set_apart and len(words) > 1))
 
 
 def _require_plain_first_row(rows: list[Row], numeric: list[int]) -> None:
@@ -225,7 +265,4 @@ def _require_plain_first_row(rows: list[Row], numeric: list[int]) -> None:
     counts = len(labels) > 2 - (cells[0] == "") and labels == [str(k) for k in range(len(labels))]
     counts = counts and (cells[0] == "" or any("." in cell or "," in cell for cell in below))
     if counts or any(is_text(cells[k]) for k in numeric if k < len(cells)):
-        raise ValueError(
-            f"line {number} may be a header or a row of data: {quoted(' '.join(cells))}. "
-            f"Pass header=True or header=False, or skip_rows={number} to leave it out"
-        )
+        raise _undecided(number, cells)

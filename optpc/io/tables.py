@@ -58,7 +58,7 @@ def read(text: str, options: ReadOptions) -> Contents:
     blocks, names = {}, {}
     for k in chosen + targets:
         if k in values:
-            blocks[k], names[k] = _filled(table, k, values[k][kept], options), [table.name(k)]
+            blocks[k], names[k] = _filled(values[k][kept], options), [table.name(k)]
         else:
             width = len(chosen) + sum(block.shape[1] - 1 for block in blocks.values())
             blocks[k], levels = _indicators(table, k, gaps[k], kept, width, options)
@@ -210,6 +210,9 @@ def _require_no_row_numbers(table: _Table, first: Array) -> None:
 
 def _rows_to_keep(table: _Table, gaps: dict[int, Array], missing: str | None) -> Array:
     incomplete = np.any(list(gaps.values()), axis=0)
+    for k in gaps:
+        if missing != "zero" and gaps[k].all():
+            raise ValueError(f"{table.describe(k)} is empty. Pass exclude={k + 1} to leave it out")
     if missing is None and incomplete.any():
         row = int(np.argmax(incomplete))
         k = min(k for k in gaps if gaps[k][row])
@@ -226,10 +229,8 @@ def _rows_to_keep(table: _Table, gaps: dict[int, Array], missing: str | None) ->
     return ~incomplete if missing == "drop" else np.ones(len(incomplete), bool)
 
 
-def _filled(table: _Table, k: int, values: Array, options: ReadOptions) -> Array:
+def _filled(values: Array, options: ReadOptions) -> Array:
     gaps = np.isnan(values)
-    if options.missing == "mean" and gaps.all():
-        raise ValueError(f"{table.describe(k)} is empty, so it has no mean. Pass exclude={k + 1}")
     if gaps.any():
         values[gaps] = values[~gaps].mean() if options.missing == "mean" else 0
     return values[:, None]
@@ -239,8 +240,6 @@ def _indicators(
     table: _Table, k: int, gaps: Array, kept: Array, width: int, options: ReadOptions
 ) -> tuple[Array, list[str]]:
     cells, gaps = np.array(table.columns[k], dtype=object)[kept], gaps[kept]
-    if gaps.all():
-        raise ValueError(f"{table.describe(k)} is empty. Pass exclude={k + 1}")
     levels, codes = np.unique(cells[~gaps], return_inverse=True)
     options.require_shape(len(cells), width + len(levels))
     block = np.zeros((len(cells), len(levels)))

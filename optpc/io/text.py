@@ -24,6 +24,7 @@ _LOOKALIKES = {
     **dict.fromkeys("\ufeff\u200b\u200e\u200f", ""),
     **dict.fromkeys("\u2028\u2029", "\n"),
     "\u2212": "-",
+    **{chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.+-"},  # Their full-width forms.
 }
 
 

@@ -1,0 +1,184 @@
+import io
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+from numpy.testing import assert_array_equal
+
+import optpc
+from optpc.io.reading import read_rhs, read_system
+
+TABLE = [[1.5, -2, 3], [4, 5.25, 6000]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5,-2,3\n4,5.25,6000",
+        "1.5, -2, 3\n\n4, 5.25, 6e3\n",
+        "1.5,-2,3,\n4,5.25,6000,\n,,,\n",
+        ",a,b,c\n,1.5,-2,3\n,4,5.25,6000\n",
+        "1.5\t-2\t3\n4\t5.25\t6000\n",
+        "\t1.5\t-2\t3\n\t4\t5.25\t6000\n",
+        "  1.5 \t -2   3\n 4  5.25\t6000\n",
+        "1.5|-2|3\n4|5.25|6000\n",
+        "1,5;-2;3\n4;5,25;6000\n",
+        "1,5;-2;3\n4;5,25;6.000,0\n",
+        "1,5;-2;3\n4;5,25;6\u00a0000\n",
+        "1.5;-2;3\n4;5.25;6000\n",
+        "1,5\t-2\t3\n4\t5,25\t6000\n",
+        "1,5 -2 3\n4 5,25 6000\n",
+        '"1,5","-2","3"\n"4","5,25","6000"\n',
+        '1.5,-2,3\n4,5.25,"6,000.00"\n',
+        "sep=;\n1,5;-2;3\n4;5,25;6000\n",
+        "0.15D+01 -2d0 3\n4 5.25 6D3\n",
+        "1.5,\u22122,３\n4,5.25,6000\n",
+        "a,b,c\n1.5,-2,3\n4,5.25,6000\n",
+        '"a, b","c\nd",e\n1.5,-2,3\n4,5.25,6000\n',
+        "size, in m;b;c\n1,5;-2;3\n4;5,25;6000\n",
+        "Results of 2024\n\na,b,c\n(m),(s),(kg)\n1.5,-2,3\n4,5.25,6000\n",
+        "Results, final,\n,,\na,b,c\n1.5,-2,3\n4,5.25,6000\n",
+        "Table 1: results, final\n1.5 -2 3\n4 5.25 6000\n",
+        "Table 1\n1.5 -2 3\n4 5.25 6000\n",
+        "first name  second name  third\n1.5 -2 3\n4 5.25 6000\n",
+        "# a,b,c\n1.5,-2,3\n% more\n4,5.25,6000\n",
+        "```csv\n1.5,-2,3\n4,5.25,6000\n```\n",
+    ],
+)
+def test_spellings_of_one_table(read, text):
+    assert_array_equal(read(text), TABLE)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("4,1\n1,3\n", [[4, 1], [1, 3]]),
+        ("x,y\n1,05\n2,5\n", [[1, 5], [2, 5]]),
+        ("1,234,567\n2,345,678\n", [[1, 234, 567], [2, 345, 678]]),
+        ("1 234\n2 345\n", [[1, 234], [2, 345]]),
+        ("0,1,2\n3,4,5\n", [[0, 1, 2], [3, 4, 5]]),
+        ("1,234;2,345\n", [[1.234, 2.345]]),
+        ("Report, 1 May 2024\n\nb\n1.5\n2\n", [[1.5], [2]]),
+        ("Load case 1\n1.5\n2\n", [[1.5], [2]]),
+        ("7\n", [[7]]),
+        ('A title\n""\nb\n1.5\n', [[1.5]]),
+        ("1+2i,3\n-1.5e-1j,(4-1e+1j)\n", [[1 + 2j, 3], [-0.15j, 4 - 10j]]),
+        (" (1e+00+-2e+00j)  (3+0j)\n", [[1 - 2j, 3]]),
+        ("1.0 + 2.0im\t3.0 - 1.0im\n", [[1 + 2j, 3 - 1j]]),
+    ],
+)
+def test_small_tables(read, text, expected):
+    assert_array_equal(read(text), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "place", "keywords", "expected"),
+    [
+        ("M,1\nF,2\n", "column 1", {"exclude": 1}, [[1], [2]]),
+        ("s,x\nM,1\nF,2\n", 'column 1 ("s")', {"categorical": 1}, [[0, 1, 1], [1, 0, 2]]),
+        ("a,1,x\nb,2,y\n", "column 1", {"exclude": "1,3"}, [[1], [2]]),
+        ("#1,5\n#2,6\n", "column 1", {"exclude": 1}, [[5], [6]]),
+        ("1,2\n3,\n5,6\n", "line 2, column 2", {"missing": "drop"}, [[1, 2], [5, 6]]),
+        ("1,2\n3,NA\n5,6\n", "line 2, column 2", {"missing": "mean"}, [[1, 2], [3, 4], [5, 6]]),
+        ("#N/A,2\n3,4\n", "line 1, column 1", {"missing": "zero"}, [[0, 2], [3, 4]]),
+        ("nan nan\n3 4\n", "line 1, column 1", {"missing": "drop"}, [[3, 4]]),
+        ("1\t\t3\n4\t5\t6\n", "line 1, column 2", {"missing": "zero"}, [[1, 0, 3], [4, 5, 6]]),
+        ('b\n""\n2\n', "line 2", {"missing": "zero"}, [[0], [2]]),
+        ("a,b\n1,\n2,\n", 'column 2 ("b")', {"exclude": 2}, [[1], [2]]),
+        ("1,2\n3,1_0\n5,6\n", "line 2, column 2", {"exclude": 2}, [[1], [3], [5]]),
+        ("1,5\n2\n3,25\n", "line 1", {"decimal": ","}, [[1.5], [2], [3.25]]),
+        ("x\n1,5\n3,25\n", "line 2", {"decimal": ","}, [[1.5], [3.25]]),
+        ("1,05\n3,25\n", "line 1", {"delimiter": ","}, [[1, 5], [3, 25]]),
+        ("1.234;5\n6;7\n", "line 1", {"decimal": ","}, [[1234, 5], [6, 7]]),
+        ("1,234\t5\n6\t7\n", "line 1", {"decimal": "."}, [[1234, 5], [6, 7]]),
+        ("1 000\n12\n", "line 1", {"delimiter": ";"}, [[1000], [12]]),
+        ("id,2020\n1,2\n3,4\n", "line 1", {"header": True}, [[1, 2], [3, 4]]),
+        ("Title\nid,2020,2021\n1,2,3\n3,4,5\n", "line 2", {"header": True}, [[1, 2, 3], [3, 4, 5]]),
+        ("0,1,2\n1.5,2,3\n", "line 1", {"header": True}, [[1.5, 2, 3]]),
+        ("b\nabout 1.5\n2\n", "line 2", {"skip_rows": 2}, [[2]]),
+        (",a\n0,1.5\n1,2.5\n", "column 1", {"exclude": 1}, [[1.5], [2.5]]),
+        (",a\n0,1.5\n1,2.5\n", "column 1", {"columns": "1-2"}, [[0, 1.5], [1, 2.5]]),
+        ("a b\n1 5 0\n2 6 0\n3 7 0\n4 8 0\n", "column 1", {"exclude": 1}, np.c_[5:9, [0] * 4]),
+        ("2 3\n1 2 3\n4 5 6\n", "line 1", {"skip_rows": 1}, [[1, 2, 3], [4, 5, 6]]),
+        ("1,2\n3,4\nTotal,6\n", "line 3", {"skip_footer": 1}, [[1, 2], [3, 4]]),
+        ("1,2,3\n4,5,6\nend\n\n", "line 3", {"skip_footer": 1}, [[1, 2, 3], [4, 5, 6]]),
+    ],
+)
+def test_the_message_names_the_place_and_a_keyword_that_works(
+    read, text, place, keywords, expected
+):
+    with pytest.raises(ValueError, match=re.escape(place)) as error:
+        read(text)
+    ((key, value),) = keywords.items()
+    assert f"{key}={value!r}".replace("'", '"') in str(error.value)
+    assert_array_equal(read(text, **keywords), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,2,3\n4,5\n7,8,9\n", "line 2 has 2 cells"),
+        ("1,2,3\n4,5,6\n7,8", "truncated"),
+        ("1.5;2,5\n1;2\n", "mixes decimal points"),
+        ('1,2\n3,"4\n5,6\n', "line 2: a quotation mark"),
+        ("a,b\n", "no rows"),
+        ("\n\n", "no rows"),
+        ("1.250000e+00\n" * 4 + "1.250000e+0", "truncated"),
+        ("# name: A\n# type: sparse matrix\n1 1 2\n", "Octave"),
+        ("<!DOCTYPE html>\n", "web page"),
+    ],
+)
+def test_refusals(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+def test_a_second_row_of_words_is_not_dropped_in_silence(read):
+    with pytest.warns(optpc.ScalingWarning, match="line 2"):
+        assert_array_equal(read("a,b\nfail,fail\n1,2\n"), [[1, 2]])
+
+
+def test_columns_by_name_number_and_range(save):
+    path = save("kind,Age,w,y\nb,1,2,3\na,4,5,6\n")
+    contents = read_system(path, categorical="kind", target=-1, exclude=["age"])
+    assert_array_equal(contents.matrix, [[0, 1, 2], [1, 0, 5]])
+    assert_array_equal(contents.rhs, [[3], [6]])
+    assert contents.column_names == ("kind: a", "kind: b", "w")
+    assert_array_equal(optpc.read_matrix(path, columns="y,2-3"), [[3, 1, 2], [6, 4, 5]])
+    for columns, message in [(0, "counted from 1"), ("z", '"kind", "Age"'), ([], "no column")]:
+        with pytest.raises(ValueError, match=message):
+            optpc.read_matrix(path, columns=columns)
+
+
+def test_a_right_hand_side_with_decimal_commas_is_not_taken_for_two(save):
+    path = save("1,5\n2,25\n")
+    with pytest.raises(ValueError, match='decimal=","'):
+        read_rhs(path, 2)
+    assert_array_equal(read_rhs(path, 2, decimal=","), [[1.5], [2.25]])
+
+
+def test_control_codes_do_not_reach_the_terminal(read):
+    with pytest.raises(ValueError, match="is text") as error:
+        read("\x1b[2J\x9b,x\n\x07a\u202e,1\nb,2\n")
+    assert str(error.value).isprintable()
+
+
+@settings(max_examples=100)
+@given(
+    arrays(float, array_shapes(min_dims=2, max_dims=2), elements=st.floats(allow_nan=False)),
+    st.sampled_from([",", ";", "\t", " ", "|", ", "]),
+    st.sampled_from(["", "A title\n", "Run 7 of the study, final\n\n"]),
+    st.booleans(),
+    st.booleans(),
+)
+def test_what_numpy_writes_reads_back(save, table, delimiter, title, header, commas):
+    stream = io.StringIO()
+    names = delimiter.join(f"x{k}" for k in range(table.shape[1])) * header
+    np.savetxt(stream, table, delimiter=delimiter, header=names, comments="")
+    text = stream.getvalue()
+    if commas and "," not in delimiter and table.shape[1] > 1:
+        text = text.replace(".", ",")
+    assert_array_equal(optpc.read_matrix(save(title + text)), table)
