@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from optpc.certificate import Certificate
-from optpc.linalg.blocks import Array, row_norms
+from optpc.linalg.blocks import Array, adjoint, row_norms
 from optpc.linalg.dense import FactoredOperator, triangular_factor
 from optpc.methods import auto
 from optpc.methods.bracket import Bracket
@@ -27,6 +27,9 @@ def _inner_run(run: Run) -> Run:
 
 
 def _best_rows(matrix: Array, run: Run) -> tuple[Array, Certificate | None]:
+    if len(matrix) == matrix.shape[1]:
+        # The low-rank method can take this, though its certificate is that of the adjoint.
+        return _best_columns(adjoint(matrix), run)[0], None
     unit = 1 / row_norms(matrix)
     answer = auto.solve(DenseProblem(unit[:, None] * matrix, "left"), run)
     return unit * answer.row, answer.certificate
@@ -53,14 +56,14 @@ def solve(problem: Problem, run: Run) -> Candidate:
         scaled = row[:, None] * matrix * col
         if len(conds) % 2:
             change, proof = _best_rows(scaled, _inner_run(run))
-            bracket.offer(row * change, col)
+            bracket.offer_scales(row * change, col)
         else:
             change, proof = _best_columns(scaled, _inner_run(run))
-            bracket.offer(row, col * change)
+            bracket.offer_scales(row, col * change)
         if (proof := _rescaled(col, proof)) is not None:
             bracket.prove(proof)
         bracket.record()
         conds.append(bracket.cond)
         if len(conds) > 2 and conds[-3] <= (1 + bracket.goal / 10) * conds[-1]:
             bracket.stop(_FIXED_POINT)
-    return bracket.result()
+    return bracket.answer()

@@ -61,7 +61,7 @@ def bisect(problem: Problem, run: Run, conic: Conic) -> Candidate:
             accuracy /= 30
             if retries > _MOST_RETRIES:
                 bracket.stop(STALLED)
-    return bracket.result()
+    return bracket.answer()
 
 
 def solve(problem: Problem, run: Run) -> Candidate:

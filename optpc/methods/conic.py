@@ -47,10 +47,10 @@ class Conic:
         self._run, self._solver = run, solver
         if not self._takes_semidefinite(solver):
             fitting = filter(self._takes_semidefinite, self.cp.installed_solvers())
+            names = ", ".join(f'"cvxpy:{name}"' for name in fitting)
             raise ValueError(
-                f"CVXPY has no solver {solver} here that takes semidefinite constraints. Use one "
-                f"of {', '.join(f'method={name!r}' for name in map('cvxpy:'.__add__, fitting))}, "
-                "or install it."
+                f'CVXPY has no solver "{solver}" here that takes semidefinite constraints. '
+                f"Install it, or use one of {names}."
             )
 
     def _takes_semidefinite(self, solver: str) -> bool:
@@ -96,7 +96,7 @@ class Conic:
         """Measure the solver's weights, and what the duals of the two constraints prove."""
         if (largest := weights.max()) > 0:
             for floor in _FLOORS:
-                bracket.offer(*frame.scales(np.maximum(weights, floor * largest)))
+                bracket.offer_scales(*frame.scales(np.maximum(weights, floor * largest)))
                 if weights.min() >= _FLOORS[-1] * largest:
                     break
         for pair in product(self._factors(low.dual_value), self._factors(high.dual_value)):

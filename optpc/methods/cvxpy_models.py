@@ -48,4 +48,4 @@ def solve(problem: Problem, run: Run, *, solver: str = "SCS") -> Candidate:
             bracket.stop(f"the solver {solver} failed")
         bracket.record()
         accuracy /= 10
-    return bracket.result()
+    return bracket.answer()

@@ -184,7 +184,7 @@ def solve(problem: Problem, run: Run, *, iterative: bool = False) -> Candidate:
     require_room(problem, "dual-scaling", frame_entries(problem) + schur_entries)
     bracket = Bracket(problem, run, patience=100)
     if not bracket.is_open():
-        return bracket.result()
+        return bracket.answer()
     frame = bracket.frame()
     dual = _DualProblem(frame)
     point = dual.point(np.append(np.full(m, 0.5), 0.25))
@@ -210,6 +210,6 @@ def solve(problem: Problem, run: Run, *, iterative: bool = False) -> Candidate:
             point = _descend(dual, point, pull(point) * rising + centring, tau_limit())
         except (np.linalg.LinAlgError, TimeoutError):
             bracket.stop(ROUNDING)
-        bracket.offer(*frame.scales(point.variables[:-1]))
+        bracket.offer_scales(*frame.scales(point.variables[:-1]))
         bracket.record()
-    return bracket.result()
+    return bracket.answer()

@@ -60,14 +60,14 @@ def solve(problem: Problem, run: Run) -> Candidate:
     # It takes about n rounds for κ to fall by a factor of e.
     bracket = Bracket(problem, run, patience=100 + 5 * problem.size)
     if not bracket.is_open():
-        return bracket.result()
+        return bracket.answer()
     frame = bracket.frame()
     region = Region(frame)
     ascent = _Ascent(region)
     while bracket.is_open():
         centred = ascent.climb()
         point = ascent.point
-        bracket.offer(*frame.scales(point.weights))
+        bracket.offer_scales(*frame.scales(point.weights))
         bracket.prove(frame.certificate(*point.roots))
         bracket.record()
         if centred:
@@ -75,4 +75,4 @@ def solve(problem: Problem, run: Run) -> Candidate:
                 bracket.stop(ROUNDING)
             else:
                 ascent.point = tightened
-    return bracket.result()
+    return bracket.answer()

@@ -127,7 +127,7 @@ def _follow(region: Region, bracket: Bracket, run: Run, proximity: float) -> Poi
         except np.linalg.LinAlgError:
             centred = False
         point = centre.point
-        bracket.offer(*frame.scales(point.weights))
+        bracket.offer_scales(*frame.scales(point.weights))
         bracket.prove(frame.certificate(*centre.duals))
         bracket.record()
         ended = region.degree < 0.1 * bracket.goal * point.theta * region.slope(point)
@@ -159,4 +159,4 @@ def solve(problem: Problem, run: Run, *, exact: bool = True) -> Candidate:
         headroom, paths = _headroom(frame, last), paths + 1
         if paths > 1 and np.log(bracket.cond / bracket.bound) > 0.8 * gap:
             bracket.stop(STALLED)
-    return bracket.result()
+    return bracket.answer()

@@ -56,10 +56,10 @@ def solve(problem: Problem, run: Run) -> Candidate:
             if run.out_of_time():
                 break
         # The steps zigzag across the kinks, and by convexity their mean does better.
-        bracket.offer(bracket.row, origin * np.exp(np.mean(visited, axis=0)))
+        bracket.offer_scales(bracket.row, origin * np.exp(np.mean(visited, axis=0)))
         lows, highs = [_compressed(lows)], [_compressed(highs)]
         bracket.prove(Certificate(lows[0], highs[0]))
         bracket.record()
         if steps >= restart:
             lows, highs, restart = [], [], 2 * steps
-    return bracket.result()
+    return bracket.answer()
