@@ -37,21 +37,32 @@ def is_square(mat: Mat) -> bool:
     return rows == columns
 
 
+@contextmanager
+def _destroying(*objects: Any) -> Iterator[tuple[Any, ...]]:
+    """Free parallel objects on time. Left to Python, they would stay until PETSc ends."""
+    try:
+        yield objects
+    finally:
+        for each in objects:
+            each.destroy()
+
+
 class Products:
     """A Mat as a function of NumPy blocks. If a rank's product raises, all ranks do."""
 
     def __init__(self, mat: Mat, ranks: Ranks) -> None:
         self._mat, self._ranks = mat, ranks
-        self._right, self._left = mat.createVecs()
         self.dtype = scalar_type()
 
     def multiply(self, block: Array) -> Array:
-        return self._by_column(self._mat.mult, self._right, self._left, block)
+        with _destroying(*self._mat.createVecs()) as (x, y):
+            return self._by_column(self._mat.mult, x, y, block)
 
     def multiply_adjoint(self, block: Array) -> Array:
         # A real shell seldom offers the Hermitian product.
         product = self._mat.multHermitian if self.dtype.kind == "c" else self._mat.multTranspose
-        return self._by_column(product, self._left, self._right, block)
+        with _destroying(*self._mat.createVecs()) as (x, y):
+            return self._by_column(product, y, x, block)
 
     def _by_column(self, product: Any, x: Any, y: Any, block: Array) -> Array:
         columns = block[:, None] if block.ndim == 1 else block
@@ -112,16 +123,16 @@ def _errors_unprinted() -> Iterator[None]:
         PETSc.Sys.popErrorHandler()
 
 
-def _as_aij(mat: Mat, ranks: Ranks) -> Mat | None:
-    """The Mat itself or an AIJ copy, or None if it has no entries to give."""
+def _entries(mat: Mat, ranks: Ranks) -> Matrix | None:
     from petsc4py import PETSc
 
     kind = mat.getType()
     if kind in ("seqaij", "mpiaij"):
-        return mat
+        return _rows(mat)
     if any(part in kind for part in _STORED):
         # Without the second argument, PETSc converts the user's matrix in place.
-        return mat.convert("aij", PETSc.Mat())
+        with _destroying(mat.convert("aij", PETSc.Mat())) as (copy,):
+            return _rows(copy)
     if kind not in _VIRTUAL + _ASSEMBLED_FROM_PARTS:
         return None
     # These may be made of shells, or carry a shift or a scale that the conversion drops.
@@ -130,7 +141,8 @@ def _as_aij(mat: Mat, ranks: Ranks) -> Mat | None:
             copy = mat.convert("aij", PETSc.Mat())
     except PETSc.Error:
         return None
-    return copy if acts_alike(mat, copy, ranks) else None
+    with _destroying(copy):
+        return _rows(copy) if acts_alike(mat, copy, ranks) else None
 
 
 def _rows(aij: Mat) -> Matrix:
@@ -143,10 +155,9 @@ def _rows(aij: Mat) -> Matrix:
 
 def local_rows(mat: Mat, ranks: Ranks) -> Matrix | None:
     """A CSR copy of this rank's rows, with global column numbers. None for a shell."""
-    aij = _as_aij(mat, ranks)
-    if aij is None:
+    rows = _entries(mat, ranks)
+    if rows is None:
         return None
-    rows = _rows(aij)
     rows.eliminate_zeros()
     with ranks.failing_together():
         finite = np.isfinite(rows.data)
@@ -179,9 +190,8 @@ def clear_constrained_columns(rows: Matrix, mat: Mat, ranks: Ranks) -> None:
     used, positions = np.unique(rows.indices, return_inverse=True)
     seen = PETSc.Vec().createSeq(len(used), comm=PETSc.COMM_SELF)
     wanted = PETSc.IS().createGeneral(used.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-    scatter = PETSc.Scatter().create(marks, wanted, seen, None)
-    scatter.scatter(marks, seen)
-    scatter.destroy()
+    with _destroying(PETSc.Scatter().create(marks, wanted, seen, None), marks) as (scatter, _):
+        scatter.scatter(marks, seen)
     cleared = (seen.array_r != 0)[positions]
     cleared[rows.indptr[lone]] = False
     rows.data[cleared] = 0

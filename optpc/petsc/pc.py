@@ -85,7 +85,7 @@ class OptimalPC:
 
     def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
         # Only here does PETSc tell a PC which KSP it serves.
-        if (kind := ksp.getType()) != self._ksp:
+        if (kind := ksp.getType()) != self._ksp and not (self._factors and pc.getFailedReason()):
             self._prepare(pc, kind, solving=True)
             self._ksp = kind
 
@@ -166,7 +166,7 @@ class OptimalPC:
                     return  # The solve will show whether this is LSQR or CGNE, or an error.
                 raise
             self._install(pc, *role.factors(self.scaling))
-            pc.setFailedReason(0)
+            pc.setFailedReason(pc.FailedReason.NOERROR)
 
     def _scaling_for(self, pc: Any, role: roles.Role, ranks: Ranks) -> Scaling:
         amat, pmat = pc.getOperators()
@@ -217,7 +217,7 @@ class OptimalPC:
             # The other blocks cannot be told. So fail as PETSc's own PCs do: the infinities
             # reach every rank with the next norm, and the outer KSP stops with PC_FAILED.
             print(f"optpc: the set-up of a block failed: {message}", file=sys.stderr, flush=True)
-            pc.setFailedReason("setup_error")
+            pc.setFailedReason(pc.FailedReason.FACTOR_OTHER)
             spoilt = np.full(pc.getOperators()[1].getLocalSize()[1], np.inf)
             self._install(pc, spoilt, spoilt)
         with ranks.failing_together():

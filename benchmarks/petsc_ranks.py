@@ -1,0 +1,115 @@
+"""The PETSc preconditioner at a million unknowns: its cost in a solve, and two ranks against one.
+
+    python -m benchmarks.petsc_ranks
+
+It starts mpiexec itself. Each rank has one thread, and assembles only its own rows.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+
+import optpc
+from benchmarks import harness
+
+ITERATIONS = 40
+REPEATS = 9
+
+
+def assemble(cells):
+    """Biquadratic elements for an implicit time step of the heat equation on a square."""
+    from petsc4py import PETSc
+
+    nodes = 2 * np.arange(cells)[:, None] + np.arange(3)
+    places = np.repeat(nodes, 3, axis=1).ravel(), np.tile(nodes, 3).ravel()
+    stiffness = sp.csr_array((np.tile([7, -8, 1, -8, 16, -8, 1, -8, 7], cells) / 3, places))
+    mass = sp.csr_array((np.tile([4, 2, -1, 2, 16, 2, -1, 2, 4], cells) / 30, places))
+    side, comm = 2 * cells + 1, PETSc.COMM_WORLD
+    lines = slice(side * comm.rank // comm.size, side * (comm.rank + 1) // comm.size)
+    own = sp.csr_array(
+        sp.kron(stiffness[lines] + 0.05 * mass[lines], mass, "csr")
+        + sp.kron(mass[lines], stiffness, "csr")
+    )
+    layout = (own.shape[0], side**2)
+    indices = (array.astype(PETSc.IntType) for array in (own.indptr, own.indices))
+    return PETSc.Mat().createAIJ((layout, layout), csr=(*indices, own.data))
+
+
+def measure(cells, rounds):
+    """What each rank of a launch runs. The first prints the slowest rank's figures."""
+    from petsc4py import PETSc
+
+    from optpc.petsc import OptimalPC
+
+    world = PETSc.COMM_WORLD.tompi4py()
+    A = assemble(cells)
+    x, b = A.createVecs()
+    b.setRandom()
+    solvers = {kind: PETSc.KSP().create() for kind in ("jacobi", "python")}
+    for kind, ksp in solvers.items():
+        ksp.setOperators(A)
+        ksp.setType("cg")
+        ksp.setTolerances(rtol=0, atol=0, max_it=ITERATIONS)
+        ksp.pc.setType(kind)
+    # The rounds are to run out before the gap closes, and that warns.
+    warnings.simplefilter("ignore", optpc.ScalingWarning)
+    context = OptimalPC(rtol=1e-3, maxiter=rounds, method="low-rank")
+    solvers["python"].pc.setPythonContext(context)
+    world.barrier()
+    (_, set_up), memory = harness.with_peak_memory(lambda: harness.timed(solvers["python"].setUp))
+    history = context.scaling.history
+    assert len(history) == rounds, "the gap closed early: ask for fewer rounds"
+    figures = {
+        "set-up": set_up,
+        "round": np.median(np.diff([step.seconds for step in history])),
+        "memory": memory,
+        **dict.fromkeys(solvers, np.inf),
+    }
+    for _ in range(REPEATS):
+        for kind, ksp in solvers.items():
+            seconds = harness.timed(lambda ksp=ksp: ksp.solve(b, x))[1] / ksp.getIterationNumber()
+            figures[kind] = min(figures[kind], seconds)
+    everyone = world.gather(figures)
+    if world.rank == 0:
+        print(json.dumps({key: float(max(each[key] for each in everyone)) for key in figures}))
+
+
+def launch(ranks):
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __spec__.name, "--as-rank"]
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    output = subprocess.check_output([*command, *sys.argv[1:]], env={**os.environ, **threads})
+    return json.loads(output.splitlines()[-1])
+
+
+def main():
+    parser = harness.parser(__doc__)
+    parser.add_argument("--unknowns", type=float, default=1e6)
+    parser.add_argument("--rounds", type=int, default=8)
+    parser.add_argument("--as-rank", action="store_true", help="used by the benchmark itself")
+    arguments = parser.parse_args()
+    cells = round(arguments.unknowns**0.5 / 2)
+    if arguments.as_rank:
+        measure(cells, arguments.rounds)
+        return
+    one, two = launch(1), launch(2)
+    print(f"{(2 * cells + 1) ** 2:,} unknowns, biquadratic elements")
+    harness.print_header("ranks", "CG iteration, Jacobi (ms)", "with optpc (ms)", "ratio", "target")
+    for ranks, figures in ((1, one), (2, two)):
+        jacobi, ours = 1e3 * figures["jacobi"], 1e3 * figures["python"]
+        harness.print_row(ranks, jacobi, ours, ours / jacobi, "≤ 1.05")
+    harness.print_header("", "1 rank", "2 ranks", "ratio", "target")
+    for title, key, unit, target in (
+        (f"set-up with {arguments.rounds} rounds (s)", "set-up", 1, "≥ 1.5"),
+        ("one round (s)", "round", 1, "≥ 1.5"),
+        ("peak memory of the set-up, a rank (MB)", "memory", 1e6, "about 2"),
+    ):
+        harness.print_row(title, one[key] / unit, two[key] / unit, one[key] / two[key], target)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""What needs a process of its own: several ranks, the demos, and imports."""
+
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from petsc_support import ROOT, run, run_tests_on, tool
+
+HERE = Path(__file__).parent
+COLLECTIVE = [
+    HERE / f"test_{name}.py"
+    for name in ("distributed", "solvers", "matrices", "life_cycle", "failures")
+]
+pytestmark = pytest.mark.timeout(400)
+
+
+def test_everything_on_two_ranks():
+    run_tests_on(2, *COLLECTIVE, seconds=300)
+
+
+def test_a_rank_with_no_rows():
+    # More ranks than cores are very slow, so these are few.
+    chosen = (
+        "sweep_and_relax or column_norms or (get_the_inverse and minres) or gathers_a_small "
+        "or empty_column or (blocks and bjacobi) or (bad_entries and nan)"
+    )
+    run_tests_on(3, *COLLECTIVE, "-k", chosen, seconds=300)
+
+
+def assert_demo_worked(output):
+    residuals = re.findall(r"true residual (?:at most )?(\S+)", output)
+    assert residuals, output
+    assert max(map(float, residuals)) <= 1e-8
+    assert "converged: proven within" in output
+    assert "set-ups 1," in output
+
+
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_the_python_demo(ranks):
+    demo = ROOT / "demos" / "petsc_many_rhs.py"
+    assert_demo_worked(run(sys.executable, demo, "-n", 5, "-rhs", 3, ranks=ranks))
+
+
+def test_the_c_demo(tmp_path):
+    import petsc4py
+
+    config = petsc4py.get_config()
+    home = Path(config["PETSC_DIR"])
+    built, program = home / config["PETSC_ARCH"], tmp_path / "from_c"
+    run(
+        *(tool("mpicc"), ROOT / "demos" / "petsc_from_c.c", "-o", program),
+        *(f"-I{home}/include", f"-I{built}/include", f"-L{built}/lib", f"-Wl,-rpath,{built}/lib"),
+        "-lpetsc",
+    )
+    options = "-n 15 -python -pc_type python -pc_python_type optpc.petsc.OptimalPC -ksp_view"
+    for ranks in (None, 2):
+        assert_demo_worked(run(program, *options.split(), ranks=ranks, PETSC_DIR=str(home)))
+
+
+def test_importing_does_not_start_petsc_before_the_program_does():
+    script = "import sys, optpc.petsc; print('petsc4py.PETSc' in sys.modules)"
+    assert run(sys.executable, "-c", script).strip() == "False"
