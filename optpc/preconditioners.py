@@ -196,7 +196,7 @@ def _shape(A: Any) -> tuple[int, int] | None:
     if isinstance(A, list | tuple) and A and isinstance(A[0], list | tuple | np.ndarray):
         is_row = getattr(A[0], "ndim", 1) == 1 and all(np.isscalar(entry) for entry in A[0])
         return (len(A), len(A[0])) if is_row else None
-    shape = getattr(A, "shape", ())
+    shape: Any = getattr(A, "shape", ())
     return (shape[0], shape[1]) if len(shape) == 2 else None
 
 

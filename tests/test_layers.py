@@ -17,7 +17,7 @@ LAYERS = [
     "solvers",
     "preconditioners",
     "optimize",
-    "cache verification iterations reductions",
+    "cache verification iterations reductions tall",
     "options progress",
     "methods",
     "problem validation scaling",

@@ -102,7 +102,7 @@ def lsqr(
 
     def iterate(B: Any, rhs: Array, atol: float, btol: float, conlim: float, limit: int) -> _Pass:
         out = sla.lsqr(B, rhs, 0.0, atol, btol, conlim, limit, show, calc_var)
-        return _Pass(*out[:3], out[4], out[7], out[5], out[6], out[9])
+        return _Pass._make(out[k] for k in (0, 1, 2, 4, 7, 5, 6, 9))
 
     rules = _Rules.checked(atol, btol, conlim, "iter_lim", 2 * n if iter_lim is None else iter_lim)
     x, istop, itn, r, acond, var = _solve(system, iterate, rules)
@@ -250,12 +250,14 @@ def _solve(
         if done.var is not None and done.var.any():
             # Each pass estimates the variances from below.
             var = np.maximum(var, scales * done.var.reshape(len(x), -1).sum(axis=1) * scales)
-        if done.istop in (_CONLIM, _ROUNDING, _LIMIT):
+        cut_short = done.istop in (_CONLIM, _ROUNDING, _LIMIT)
+        verdict = _judge(system, rules, x, r, size)
+        # A restart need not meet its own tolerances, which are tighter than the user's.
+        if verdict.istop is not None and (least_miss < inf or not cut_short):
+            return x, verdict.istop, iterations, r, acond, var
+        if cut_short:
             istop = done.istop
             break
-        verdict = _judge(system, rules, x, r, size)
-        if verdict.istop is not None:
-            return x, verdict.istop, iterations, r, acond, var
         miss = min(verdict.residual_miss, verdict.slope_miss)
         setbacks = 0 if miss < least_miss / 1.2 else setbacks + 1
         least_miss = min(least_miss, miss)

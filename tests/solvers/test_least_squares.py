@@ -114,6 +114,8 @@ def test_stops_on_the_users_residual_and_not_only_the_scaled_one(name, shape, rn
     x, istop = run(name, A, b, M=sp.diags_array(scales**2), atol=1e-4, btol=1e-4)[:2]
     assert istop in (1, 2)
     assert passes(x)
+    with pytest.warns(ScalingWarning, match="iteration limit"):
+        assert run(name, A, b, naive[2], M=sp.diags_array(scales**2), atol=1e-4, btol=1e-4)[1] == 7
 
 
 @both
