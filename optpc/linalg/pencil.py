@@ -160,7 +160,7 @@ class Pencil:
         image *= -multiple
         residual = np.add(image, rhs, out=image)
         ends = self._unscaled
-        # Enough to cut the error to 0.4 of itself. The next round does the rest.
+        # Enough to halve the error. The next round does the rest.
         degree = int(np.ceil(0.8 * ends.cond**0.5)) + 1
         if self.inverse is not None:
             change = conjugate_gradients(operator, residual, steps=4)
@@ -170,7 +170,9 @@ class Pencil:
         else:
             if operator.has_single_precision and ends.cond < _SINGLE_PRECISION_COND:
                 residual = residual.astype(np.float32)
-            change = chebyshev(operator, residual, ends.smallest, 1.01 * ends.largest, degree)
+            # On a wider interval it would overshoot by enough for momentum to make it diverge.
+            low = max(ends.smallest, ends.largest * (1.1 / degree) ** 2)
+            change = chebyshev(operator, residual, low, 1.01 * ends.largest, degree)
         return multiple * guess + change
 
 

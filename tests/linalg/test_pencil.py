@@ -1,0 +1,87 @@
+import numpy as np
+import oracle
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+
+from optpc.errors import NotPositiveDefiniteError
+from optpc.linalg.diagonal import estimate_diagonal
+from optpc.linalg.iterative import chebyshev, conjugate_gradients
+from optpc.linalg.operators import ProductOperator
+from optpc.linalg.pencil import Pencil
+from optpc.linalg.sparse import SparseOperator
+
+
+def by_products(A):
+    return ProductOperator(A.__matmul__, np.ones(A.shape[0]), A.dtype)
+
+
+@given(st.integers(0, 1000), st.floats(1.5e-3, 0.05))
+def test_an_eigenvalue_just_beyond_a_cluster_is_found(seed, distance):
+    values = np.concatenate([[1 - distance], np.linspace(1, 30, 5000), [30 * (1 + distance)]])
+    pencil = Pencil(by_products(sp.diags_array(values)), np.random.default_rng(seed))
+    spectrum = pencil.measure(np.ones(len(values)), 1e-3)
+    assert spectrum.converged
+    np.testing.assert_allclose([spectrum.smallest, spectrum.largest], values[[0, -1]], rtol=1e-3)
+
+
+@pytest.mark.parametrize("complex_entries", [False, True])
+@pytest.mark.parametrize("wrap", [SparseOperator, by_products])
+def test_both_ends_match_a_dense_eigensolver(rng, wrap, complex_entries):
+    A = oracle.sparse_positive_definite(rng, 200, complex_entries=complex_entries)
+    jacobi = sp.diags_array(A.diagonal().real ** -0.5)
+    M = sp.csr_array(jacobi @ A @ jacobi)
+    pencil = Pencil(wrap(M), rng)
+    for scale in (np.ones(200), rng.uniform(0.5, 2, 200)):
+        spectrum = pencil.measure(scale, 1e-6)
+        truth = np.linalg.eigvalsh(scale[:, None] * M.toarray() * scale)[[0, -1]]
+        np.testing.assert_allclose([spectrum.smallest, spectrum.largest], truth, rtol=1e-6)
+
+
+def test_giving_up_is_marked_and_errs_inward(rng):
+    A = oracle.laplacian(500)
+    pencil = Pencil(by_products(A), rng)
+    cond = pencil.measure(np.ones(500), 1e-3).cond
+    early = pencil.measure(np.ones(500), 1e-3, give_up_above=50)
+    assert cond == pytest.approx(np.tan(np.pi / 1002) ** -2, rel=1e-3)
+    assert not early.converged
+    assert 50 < early.cond < cond
+
+
+@pytest.mark.parametrize("wrap", [SparseOperator, by_products])
+def test_one_slightly_negative_eigenvalue_is_an_error(rng, wrap):
+    lowest = 4 * np.sin(np.pi / 802) ** 2
+    A = sp.csr_array(oracle.laplacian(400) - 1.01 * lowest * sp.eye_array(400))
+    with pytest.raises(NotPositiveDefiniteError):
+        Pencil(wrap(A), rng).measure(np.ones(400), 1e-3)
+
+
+def test_chebyshev_meets_its_error_bound(rng):
+    values = np.linspace(1, 100, 50)
+    rhs = rng.standard_normal((50, 8))
+    solution = chebyshev(by_products(sp.diags_array(values)), rhs, 1, 100, 30)
+    worst = np.abs(1 - values[:, None] * solution / rhs).max()
+    assert worst == pytest.approx(1 / np.cosh(30 * np.arccosh(101 / 99)))
+
+
+def test_conjugate_gradients_survive_a_zero_column(rng):
+    A = oracle.laplacian(30)
+    rhs = rng.standard_normal((30, 3)) * [1, 0, 1e-20]
+    solution = conjugate_gradients(by_products(A), rhs, steps=100)
+    np.testing.assert_allclose(A @ solution, rhs, rtol=1e-6)
+
+
+def test_the_diagonal_of_a_small_operator_is_exact(rng):
+    A = oracle.positive_definite(rng, 70, complex_entries=True)
+    diagonal = estimate_diagonal(A.__matmul__, 70, complex, rng)
+    np.testing.assert_allclose(diagonal, A.diagonal().real)
+
+
+def test_the_diagonal_of_a_badly_scaled_operator_is_estimated_closely(rng):
+    units = sp.diags_array(10.0 ** rng.uniform(-6, 6, 3600))
+    A = units @ oracle.laplacian(60, 60) @ units
+    ratios = estimate_diagonal(A.__matmul__, 3600, float, rng) / A.diagonal()
+    assert np.median(abs(ratios - 1)) < 0.1
+    assert ratios.min() > 0.3
+    assert ratios.max() < 3
