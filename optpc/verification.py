@@ -129,6 +129,8 @@ def verify(A: Any, scaling: Scaling) -> Verification:
         faults.append(
             f"lower_bound is claimed as {scaling.lower_bound:.6g}, and {bound:.6g} is proven"
         )
+    if not scaling.cond_before <= _most_cond(matrix, reduction.rank) * (1 + _COND_TOLERANCE):
+        faults.append(f"cond_before is reported as {scaling.cond_before:.6g} or more, and is less")
     if None not in (scaling.rank, reduction.rank) and scaling.rank != reduction.rank:
         faults.append(f"rank is reported as {scaling.rank}, and is {reduction.rank}")
     return Verification(cond, bound, tuple(faults))
@@ -153,9 +155,22 @@ def _misfit(scaling: Scaling, shape: tuple[int, int]) -> str:
     return ""
 
 
-def _cond(matrix: Matrix, row: Array, col: Array, scaling: Scaling, reduction: Reduction) -> float:
+def _is_small(matrix: Matrix) -> bool:
     m, n = matrix.shape
-    if reduction.rank is None or m * n * max(min(m, n), 100) > _DENSE_FLOPS:
+    return bool(m * n * max(min(m, n), 100) <= _DENSE_FLOPS)
+
+
+def _most_cond(matrix: Matrix, rank: int | None) -> float:
+    """What the unscaled matrix's cond cannot exceed, where that is cheap to tell."""
+    if rank is None or not _is_small(matrix):
+        return inf
+    values = sl.svdvals(densified(matrix), check_finite=False)
+    smallest = values[rank - 1] / values[0] - 10 * len(values) * EPSILON
+    return float(1 / smallest) if smallest > 0 else inf
+
+
+def _cond(matrix: Matrix, row: Array, col: Array, scaling: Scaling, reduction: Reduction) -> float:
+    if reduction.rank is None or not _is_small(matrix):
         inner = as_start((scaling.row, scaling.col), reduction)
         return reduction.problem.spectrum(inner.row, inner.col).cond
     with np.errstate(over="ignore", invalid="ignore"):

@@ -216,6 +216,7 @@ def test_verify_catches_tampering(case, rng):
         {"cond_baseline": 2 * scaling.cond_baseline},
         {"lower_bound": 1.02 * scaling.lower_bound},
         {"rank": 2},
+        {"cond_before": 2 * scaling.cond_before},
         {"certificate": None},
         {"certificate": Certificate(high, low)},
         {"certificate": Certificate(low[1:], high[1:])},

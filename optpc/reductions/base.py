@@ -101,7 +101,7 @@ class ColumnReduction(Reduction):
     ) -> None:
         self.problem, self.side, self.baseline = problem, problem.side, baseline
         self.shape = (rows, len(baseline if active is None else active))
-        self.active = slice(None) if active is None else active
+        self.active = slice(None) if active is None or active.all() else active
         self.units = (baseline if self.side == "symmetric" else np.ones(len(baseline)), baseline)
         self.rank = problem.size
         self._largest = problem.processes.max(float(baseline.max(initial=0)))

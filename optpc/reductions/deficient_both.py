@@ -6,8 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as sl
-from scipy.optimize import minimize
-from scipy.special import logsumexp, softmax
 
 from optpc import methods
 from optpc.linalg.blocks import Array, adjoint
@@ -93,6 +91,10 @@ class DeficientBothReduction(DenseReduction):
 
     def _descend(self, start: Candidate, sharpness: float, run: Run) -> Candidate:
         """L-BFGS on a soft maximum less a soft minimum of the logarithms of the singular values."""
+        # Importing these takes longer than most scalings do.
+        from scipy.optimize import minimize
+        from scipy.special import logsumexp, softmax
+
         matrix, rank, m = self.problem.matrix, self.problem.rank, len(start.row)
 
         def candidate(logs: Array) -> Candidate:

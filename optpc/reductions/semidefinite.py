@@ -5,6 +5,7 @@ Only products and sums over processes are used, so the rows may be distributed.
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from contextlib import suppress
 
 import numpy as np
@@ -23,8 +24,6 @@ from optpc.reductions.base import ColumnReduction
 NEGATIVE_TOLERANCE = 1e-10
 """An eigenvalue further below zero than this share of the largest is no rounding error."""
 
-# Stopping here keeps the rounding errors that lie in the null space from surfacing.
-_RESIDUAL = 1e-11
 _MOST_STEPS = 10_000
 _STEPS_ALWAYS_GRANTED = 400
 _GLANCE_STEPS = 12
@@ -49,14 +48,16 @@ class SemidefiniteProblem(OperatorProblem):
         smallest, largest, converged = self.eigenvalues(col)
         return Spectrum(smallest ** (1 / self.power), largest ** (1 / self.power), converged)
 
+    @abstractmethod
     def eigenvalues(self, col: Array) -> tuple[float, float, bool]:
         """The least and the largest nonzero eigenvalue, and whether they have converged."""
-        raise NotImplementedError
 
 
 class _KrylovProblem(SemidefiniteProblem):
-    def __init__(self, operator: Operator, side: Side, run: Run, null: Array | None) -> None:
-        self._run, self.null = run, null
+    def __init__(
+        self, operator: Operator, side: Side, run: Run, null: Array | None, noise: float
+    ) -> None:
+        self.run, self.null, self.noise = run, null, noise
         super().__init__(operator, side)
 
     def scaled(self, col: Array) -> Operator:
@@ -64,7 +65,7 @@ class _KrylovProblem(SemidefiniteProblem):
         return ProductOperator(operator.multiply, col, operator.dtype, operator.processes)
 
     def eigenvalues(self, col: Array) -> tuple[float, float, bool]:
-        run, scaled = self._run, self.scaled(col)
+        run, scaled = self.run, self.scaled(col)
         if self.null is not None:
             with suppress(NotPositiveDefiniteError):
                 null = orthonormal(scale_rows(1 / col, self.null), scaled)
@@ -74,24 +75,25 @@ class _KrylovProblem(SemidefiniteProblem):
                 return ends.smallest, ends.largest, ends.converged
             # There is more to the null space than we were told, or M is indefinite.
             self.null = None
-        return *range_ends(scaled, run, _MOST_STEPS), False
+        return *range_ends(scaled, run, _MOST_STEPS, self.noise), False
 
 
-def range_ends(operator: Operator, run: Run, steps: int) -> tuple[float, float]:
+def range_ends(operator: Operator, run: Run, steps: int, noise: float) -> tuple[float, float]:
     """The extreme Ritz values of CG on a consistent system. Both lie within the nonzero spectrum.
 
-    Raises `NotPositiveDefiniteError` if it meets negative curvature.
+    Raises `NotPositiveDefiniteError` if it meets curvature more negative than `noise` explains.
     """
     residual = operator.multiply(operator.random(run.rng))
     direction = residual.copy()
     size = operator.inner(residual, residual)
-    enough = _RESIDUAL**2 * size
+    # Stopping here keeps the rounding errors that lie in the null space from surfacing.
+    enough = (noise / 10) ** 2 * size
     diagonal, beside, carried, scale = [], [], 0.0, 0.0
     for step in range(min(steps, 10 * operator.size)):
         image = operator.multiply(direction)
         curvature, length = operator.inner(direction, image), operator.inner(direction, direction)
         scale = max(scale, abs(curvature) / length)
-        if not curvature >= -NEGATIVE_TOLERANCE * scale * length:
+        if not curvature >= -noise * scale * length:
             raise NotPositiveDefiniteError("it has a direction of negative curvature")
         if curvature <= 1e-14 * scale * length:
             break
@@ -171,12 +173,12 @@ class BaselineReduction(ColumnReduction):
 
 class _KrylovReduction(BaselineReduction):
     problem: _KrylovProblem
-    run: Run
 
     def cond_before(self, answer: Candidate) -> float:
-        unscaled = self.problem.scaled(self._smallest / self.baseline)
+        problem = self.problem
+        unscaled = problem.scaled(self._smallest / self.baseline)
         with suppress(NotPositiveDefiniteError):
-            smallest, largest = range_ends(unscaled, self.run, _GLANCE_STEPS)
+            smallest, largest = range_ends(unscaled, problem.run, _GLANCE_STEPS, problem.noise)
             if smallest > 1e-13 * largest:
                 return float((largest / smallest) ** (1 / self.problem.power))
         return 1.0
@@ -191,6 +193,7 @@ def reduce_semidefinite(
     side: Side = "symmetric",
     rows: int | None = None,
     active: Array | None = None,
+    noise: float = NEGATIVE_TOLERANCE,
 ) -> ColumnReduction:
     """What to use where `pose` fails. Collective; raises only if the matrix is indefinite.
 
@@ -199,11 +202,10 @@ def reduce_semidefinite(
     converged; without it the cond is an estimate from below.
     """
     null = None if nullspace is None else scaled_null_space(operator, baseline, nullspace)
-    problem = _KrylovProblem(operator, side, run, null)
+    problem = _KrylovProblem(operator, side, run, null, noise)
     if rows is None:
         rows = len(baseline if active is None else active)
     reduction = _KrylovReduction(problem, baseline, rows, active)
-    reduction.run = run
     if problem.null is None:
         reduction.rank = None
         reduction.caveat = (

@@ -57,7 +57,9 @@ def reduce_symmetric(matrix: Matrix, options: Options, run: Run, asymmetry: floa
     if reduction is not None:
         return reduction
     if operator.size > _MOST_EIGENVECTORS:
-        return reduce_semidefinite(operator, jacobi, run, nullspace=nullspace, active=active)
+        return reduce_semidefinite(
+            operator, jacobi, run, nullspace=nullspace, active=active, noise=asymmetry
+        )
     nullity = 0 if nullspace is None else scaled_null_space(operator, jacobi, nullspace).shape[1]
     return DeficientSymmetricReduction(operator, jacobi, active, asymmetry, nullity)
 
