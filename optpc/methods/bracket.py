@@ -15,18 +15,22 @@ from optpc.methods.incumbent import Incumbent
 from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
+_MOST_REVIEWS = 6
+
 
 class Bracket(Incumbent):
     """`bound` <= the optimum <= `cond`, both measured here, whatever a method believes.
 
     With `patience`, the gap is reviewed after that many rounds, twice as many, and so on.
-    If it has hardly shrunk between two reviews, the run has stalled.
+    If it has hardly shrunk between two reviews, the run has stalled. A first-order method can
+    creep on for ever without stalling, so unless `maxiter` is given the reviews are limited too.
     """
 
     def __init__(self, problem: Problem, run: Run, *, patience: float = inf) -> None:
         super().__init__(problem, run.rtol)
         self._run, self._reason = run, ""
         self._rounds, self._review, self._reviewed_gap = 0, patience, inf
+        self._most_rounds = patience * 2 ** (_MOST_REVIEWS - 1) if run.maxiter is None else inf
         if (start := run.start) is not None:
             self.offer_scales(
                 start.row if problem.side in ("left", "both") else self.row,
@@ -65,6 +69,8 @@ class Bracket(Incumbent):
             gap = np.log(self.cond / self.bound)
             if gap > 0.95 * self._reviewed_gap:
                 self.stop(STALLED)
+            if self._rounds >= self._most_rounds:
+                self.stop(f"{self._rounds} rounds were too few (maxiter= allows more)")
             self._review, self._reviewed_gap = 2 * self._rounds, gap
 
     def stop(self, reason: str) -> None:

@@ -152,7 +152,7 @@ def solve(problem: Problem, run: Run, *, exact: bool = True) -> Candidate:
     require_room(problem, "potential-reduction", frame_entries(problem) + schur_entries)
     bracket = Bracket(problem, run)
     headroom, paths = np.ones(problem.shape[0]), 0
-    # A path can end early, at the box or on rounding errors. The next begins around its best scaling.
+    # A path can end early, at the box or on rounding errors. The next begins at its best point.
     while bracket.is_open():
         frame, gap = bracket.frame(), np.log(bracket.cond / bracket.bound)
         last = _follow(Region(frame, headroom), bracket, run, _EXACT if exact else _APPROXIMATE)

@@ -186,6 +186,14 @@ def test_a_spent_budget_returns_the_best_so_far(rng, method, budget, rounds):
     assert oracle.scaled_cond(A, scaling) <= scaling.cond_baseline * (1 + 1e-9)
 
 
+def test_subgradient_ends_by_itself_when_rtol_is_out_of_reach(rng):
+    with pytest.warns(optpc.ScalingWarning, match="too few|stopped making progress"):
+        scaling = optpc.optimal_scaling(
+            oracle.positive_definite(rng, 4), method="subgradient", rtol=1e-12
+        )
+    assert scaling.gap < 0.01
+
+
 @pytest.mark.parametrize("method", [*ONE_SIDE, *FIRST_ORDER])
 def test_a_proven_start_needs_no_round(rng, method):
     A = oracle.positive_definite(rng, 6)
