@@ -6,6 +6,7 @@ works on the former while the ghost rows of the block are on their way.
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,35 +25,51 @@ def _kernel(matrix: Matrix) -> CsrKernel:
     return CsrKernel(sp.csr_array(matrix), threads=1)
 
 
+@dataclass(frozen=True)
 class DistributedMatrix:
-    """This rank's rows of a matrix of any shape. Every method is collective.
+    """This rank's rows of a matrix of any shape. Every method is collective."""
 
-    `rows` is CSR with global column numbers, and `ranges` says who owns which columns.
-    """
+    own: CsrKernel
+    """The columns that this rank owns."""
+    ghost: CsrKernel
+    """The other columns that are in use, of the `boundary` rows, which alone have any."""
+    boundary: Array
+    halo: Halo
+    ranks: MpiRanks
 
-    def __init__(self, rows: Matrix, ranges: Array, ranks: MpiRanks) -> None:
-        self.ranks, self.dtype = ranks, rows.dtype
+    @classmethod
+    def of_rows(cls, rows: Matrix, ranges: Array, ranks: MpiRanks) -> DistributedMatrix:
+        """`rows` is CSR with global column numbers, and `ranges` says who owns which columns."""
         first, last = (int(edge) for edge in ranges[ranks.rank : ranks.rank + 2])
-        self.shape = (rows.shape[0], last - first)
         foreign = np.flatnonzero((rows.indices < first) | (rows.indices >= last))
         ghosts, columns = np.unique(rows.indices[foreign], return_inverse=True)
-        # The boundary rows are those with a ghost column.
-        self.boundary, positions = np.unique(
+        boundary, positions = np.unique(
             rows.indptr.searchsorted(foreign, "right") - 1, return_inverse=True
         )
-        self.halo = Halo(ranks.comm, ghosts, ranges)
-        self.own = _kernel(rows[:, first:last])
-        self.ghost = _kernel(
-            sp.coo_array(
-                (rows.data[foreign], (positions, columns)), shape=(len(self.boundary), len(ghosts))
-            )
+        ghost = sp.coo_array(
+            (rows.data[foreign], (positions, columns)), shape=(len(boundary), len(ghosts))
         )
+        halo = Halo(ranks.comm, ghosts, ranges)
+        return cls(_kernel(rows[:, first:last]), _kernel(ghost), boundary, halo, ranks)
 
-    def scale(self, row: Array | None, col: Array) -> None:
-        """Become diag(row) A diag(col). Call it before any product."""
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.own.matrix.shape
+
+    @property
+    def dtype(self) -> np.dtype[np.generic]:
+        return self.own.matrix.dtype
+
+    def with_entries(self, own: Matrix, ghost: Matrix) -> DistributedMatrix:
+        return replace(self, own=_kernel(own), ghost=_kernel(ghost))
+
+    def scaled(self, row: Array | None, col: Array) -> DistributedMatrix:
+        """diag(row) A diag(col)."""
         edge = None if row is None else row[self.boundary]
-        self.own = _kernel(scale_matrix(row, self.own.matrix, col))
-        self.ghost = _kernel(scale_matrix(edge, self.ghost.matrix, self.halo.fetch(col)()))
+        return self.with_entries(
+            scale_matrix(row, self.own.matrix, col),
+            scale_matrix(edge, self.ghost.matrix, self.halo.fetch(col)()),
+        )
 
     def multiply(self, block: Array) -> Array:
         ghosts = self.halo.fetch(block)

@@ -47,6 +47,15 @@ def _destroying(*objects: Any) -> Iterator[tuple[Any, ...]]:
             each.destroy()
 
 
+@contextmanager
+def adjoint_of(mat: Mat) -> Iterator[Mat]:
+    """Aᴴ, as a Mat that refers to A."""
+    empty = type(mat)()
+    create = empty.createHermitianTranspose if scalar_type().kind == "c" else empty.createTranspose
+    with _destroying(create(mat)) as (flipped,):
+        yield flipped
+
+
 class Products:
     """A Mat as a function of NumPy blocks. If a rank's product raises, all ranks do."""
 
@@ -79,6 +88,11 @@ class Products:
                         f'{error.__cause__ or error}. side="symmetric" needs its mult, and the '
                         "other sides its multTranspose too."
                     ) from error
+                if not np.isfinite(y.array_r).all():
+                    raise ValueError(
+                        f"a product with the {self._mat.getType()} matrix gave NaN or inf. Check "
+                        "its entries, or the function that multiplies by it."
+                    )
             image[:, k] = y.array_r
         return image[:, 0] if block.ndim == 1 else image
 
@@ -109,7 +123,10 @@ def asymmetry(probes: Array, image: Array, ranks: Ranks) -> float:
 def is_nonsymmetric(mat: Mat, ranks: Ranks) -> bool:
     """Whether a square Mat is plainly not Hermitian."""
     probes = _probes(mat, ranks)
-    return asymmetry(probes, Products(mat, ranks).multiply(probes), ranks) > 1e-10
+    try:
+        return asymmetry(probes, Products(mat, ranks).multiply(probes), ranks) > 1e-10
+    except ValueError:
+        return False
 
 
 @contextmanager

@@ -187,7 +187,7 @@ class OptimalPC:
                 return last.scaling
             if update != "scratch":
                 options = replace(options, start=last.scaling)
-        if hasattr(options, "nullspace") and options.nullspace is None and role.side == "symmetric":
+        if role.side == "symmetric" and options.nullspace is None and not options.shift:
             same_space = amat.getSizes() == pmat.getSizes() and not role.squared
             options = replace(options, nullspace=null_space(pmat, *[amat] * same_space))
         observer = _observer(pc, options.callback, keywords.get("monitor", False))

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from optpc import validation
 from optpc.certificate import Certificate, Side
 from optpc.linalg.blocks import Array, Matrix
 from optpc.methods import METHODS
+from optpc.methods.run import Run
 from optpc.optimize import optimal_scaling, optimize
 from optpc.options import Options
-from optpc.petsc.matrices import Mat, Products, clear_constrained_columns, is_square, local_rows
-from optpc.petsc.ranks import Ranks
-from optpc.petsc.reduction import reduce_in_place
+from optpc.petsc.matrices import Mat, Products, adjoint_of, clear_constrained_columns, local_rows
+from optpc.petsc.ranks import MpiRanks, Ranks
+from optpc.petsc.reduction import NotDefiniteError, reduce_in_place
 from optpc.petsc.settings import as_keywords
+from optpc.petsc.sources import Entries, Shell, Source
+from optpc.reductions.base import Reduction
 from optpc.scaling import Scaling, Step
 
 GATHER_LIMIT = 2000
@@ -26,30 +30,67 @@ GATHER_LIMIT = 2000
 
 def scale_mat(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
     """This rank's rows of the optimal scaling of a Mat. Collective, and so are its errors."""
-    rows = local_rows(mat, ranks)
-    if rows is not None and options.side == "symmetric" and is_square(mat):
-        clear_constrained_columns(rows, mat, ranks)
-    if rows is not None and ranks.count == 1:
-        return optimal_scaling(rows, **as_keywords(options))
+    if options.side == "symmetric":
+        _require_square_layout(mat, ranks)
+    # A bad entry is reported before anything else can stumble on it.
+    rows = [_read(mat, options, ranks)]
+    if rows[0] is not None and ranks.count == 1:
+        return optimal_scaling(rows[0], **as_keywords(options))
+    small = max(mat.getSize()) <= GATHER_LIMIT
     obstacle = _obstacle(options, ranks)
-    if obstacle is None:
-        reduce = partial(reduce_in_place, mat, rows, options, ranks)
-        del rows
-        return optimize(reduce, _for_this_rank(options, ranks), ranks)
-    if max(mat.getSize()) > GATHER_LIMIT:
+    if obstacle is not None and not small:
         where = "on a shell" if ranks.count == 1 else "on several ranks"
         raise ValueError(
             f"{obstacle} cannot run {where}: it needs the whole matrix, which is gathered only up "
             f"to {GATHER_LIMIT} rows and columns, and this one is {mat.getSize()[0]} x "
-            f'{mat.getSize()[1]}. Use method="low-rank", with side="symmetric" or side="right".'
+            f'{mat.getSize()[1]}. Use method="low-rank", on the side symmetric, left or right.'
         )
-    return _gathered(mat, _read_off(mat, ranks) if rows is None else rows, options, ranks)
+    # Under a cap, or for a singular matrix, only the dense methods reach the optimum.
+    may_gather = small and options.method == "auto"
+    if obstacle is None and not (may_gather and options.max_spread is not None):
+        with suppress(NotDefiniteError), _scaled_by_columns(mat, options.side) as subject:
+            if subject is not mat:
+                rows = [local_rows(subject, ranks)]
+
+            def reduce(run: Run) -> Reduction:
+                # Popping leaves the copy of the rows with no owner once it has been split up.
+                source = _source(subject, rows.pop(), options.side != "symmetric", ranks)
+                return reduce_in_place(source, options, run, must_be_definite=may_gather)
+
+            return optimize(reduce, _for_this_rank(options, ranks), ranks)
+    return _gathered(mat, options, ranks)
+
+
+def _require_square_layout(mat: Mat, ranks: Ranks) -> None:
+    validation.require_square(mat.getSize())
+    if ranks.any(mat.getOwnershipRange() != mat.getOwnershipRangeColumn()):
+        raise ValueError(
+            "the rows and the columns of the matrix are split differently among the ranks. "
+            "Give each rank as many of the one as of the other."
+        )
+
+
+def _read(mat: Mat, options: Options, ranks: Ranks) -> Matrix | None:
+    rows = local_rows(mat, ranks)
+    if rows is not None and options.side == "symmetric":
+        clear_constrained_columns(rows, mat, ranks)
+    return rows
+
+
+def _scaled_by_columns(mat: Mat, side: Side) -> AbstractContextManager[Mat]:
+    return adjoint_of(mat) if side == "left" else nullcontext(mat)
+
+
+def _source(mat: Mat, rows: Matrix | None, gram: bool, ranks: Ranks) -> Source:
+    if rows is None or not isinstance(ranks, MpiRanks):
+        return Shell(mat, ranks, gram)
+    return Entries(mat, rows, ranks, gram)
 
 
 def _obstacle(options: Options, ranks: Ranks) -> str | None:
     """The choice that needs the whole matrix in one place, if there is one."""
-    if options.side not in ("symmetric", "right"):
-        return f'side="{options.side}"'
+    if options.side == "both":
+        return 'side="both"'
     if ranks.count > 1 and not METHODS[options.method].distributed:
         return f'method="{options.method}"'
     return None
@@ -87,8 +128,10 @@ def _read_off(mat: Mat, ranks: Ranks) -> Matrix:
     )
 
 
-def _gathered(mat: Mat, rows: Matrix, options: Options, ranks: Ranks) -> Scaling:
+def _gathered(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
     """The first rank does the work, so that all agree on one answer."""
+    rows = _read(mat, options, ranks)
+    rows = _read_off(mat, ranks) if rows is None else rows
     whole = sp.vstack(ranks.everyones(rows), format="csr")
     keywords = as_keywords(options)
     for name, value in keywords.items():

@@ -22,6 +22,10 @@ def _flag(text: str) -> bool:
     return _FLAGS[text.lower()]
 
 
+def _shift(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
 class _Option(NamedTuple):
     keyword: str
     parse: Callable[[str], object]
@@ -34,6 +38,8 @@ _OPTIONS = {
     "method": _Option("method", str, "the name of a method"),
     "max_it": _Option("maxiter", int, "a whole number of rounds"),
     "time_limit": _Option("time_limit", float, "seconds"),
+    "shift": _Option("shift", _shift, "a number, or auto"),
+    "max_spread": _Option("max_spread", float, "a ratio of 1 or more"),
     "monitor": _Option("monitor", _flag, "true or false"),
     "update": _Option("update", str, "warm, scratch or keep"),
 }

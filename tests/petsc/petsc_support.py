@@ -163,6 +163,8 @@ def run(*command, ranks=None, seconds=100, **environment):
     launcher = [tool("mpiexec"), "-n", str(ranks)] if ranks else []
     # A stuck rank ignores a polite signal, so mpiexec gets the first chance to end it.
     environment.update(PATH=SEARCH_PATH, OMP_NUM_THREADS="1", MPIEXEC_TIMEOUT=str(seconds))
+    # With MPICH, a waiting rank then leaves its core to the one that it waits for.
+    environment.update(MPIR_CVAR_ENABLE_HEAVY_YIELD="1")
     with subprocess.Popen(
         [*launcher, *map(str, command)],
         env={**os.environ, **environment},

@@ -15,7 +15,7 @@ from optpc.petsc.ranks import MpiRanks
 
 def spread(A):
     ranges = np.array([0, *WORLD.allgather(own(A.shape[1]).stop)])
-    return DistributedMatrix(sp.csr_array(A)[own(len(A))], ranges, MpiRanks(WORLD))
+    return DistributedMatrix.of_rows(sp.csr_array(A)[own(len(A))], ranges, MpiRanks(WORLD))
 
 
 @settings(max_examples=12)
@@ -33,7 +33,7 @@ def test_products_and_column_norms(m, n, density, complex_entries, vector):
     matrix = spread(A)
     np.testing.assert_allclose(whole(matrix.column_norms()), np.linalg.norm(A, axis=0))
     row, col = 1 + rng.random(m), 1 + rng.random(n)
-    matrix.scale(row[own(m)], col[own(n)])
+    matrix = matrix.scaled(row[own(m)], col[own(n)])
     A = row[:, None] * A * col
     np.testing.assert_allclose(whole(matrix.multiply(x[own(n)])), A @ x)
     np.testing.assert_allclose(whole(matrix.multiply_adjoint(y[own(m)])), A.conj().T @ y)
