@@ -20,10 +20,10 @@ from optpc.linalg.blocks import LANES, Array, adjoint
 from optpc.linalg.memory import fits
 from optpc.linalg.operators import Operator
 from optpc.methods.run import Candidate, Run, SpreadCap
-from optpc.problem import DenseProblem
+from optpc.problem import DenseProblem, Problem
 from optpc.reductions.base import RANK_TOLERANCE
 from optpc.reductions.dense import cond_from_below
-from optpc.reductions.ranges import fortified, range_proof
+from optpc.reductions.ranges import fortified, range_proof, shortest
 from optpc.reductions.semidefinite import BaselineReduction, SemidefiniteProblem, rank_caveat
 from optpc.reductions.units import UnitColumns
 from optpc.scaling import Step
@@ -92,6 +92,10 @@ class _RootProblem(SemidefiniteProblem):
         values = sl.svdvals(self.root * col, check_finite=False)
         return float(values[self.rank - 1]) ** 2, float(values[0]) ** 2, True
 
+    def rounding(self, cond: float) -> float:
+        # The root is never squared, so its cond is not either.
+        return Problem.rounding(self, cond)
+
 
 class _DeficientReduction(BaselineReduction):
     """Its answers carry the certificate of the "left" problem of Gᴴ, with `rank` rows."""
@@ -124,12 +128,10 @@ class _DeficientReduction(BaselineReduction):
     def inward(self, start: Candidate) -> Candidate:
         return super().inward(replace(start, certificate=None))
 
-    def _preimages(self, proof: Certificate, run: Run) -> tuple[Array, Array, Array]:
-        """The blocks that G maps to U, to V, and to some random padding."""
-        values, vectors = self.singular_pairs
-        inverse = vectors / values
-        padding = self.problem.operator.random(run.rng, LANES)
-        return inverse @ proof.low, inverse @ proof.high, vectors @ (adjoint(vectors) @ padding)
+    def _padding(self, run: Run) -> Array:
+        """A random block that is orthogonal to the null space."""
+        vectors = self.singular_pairs[1]
+        return vectors @ (adjoint(vectors) @ self.problem.operator.random(run.rng, LANES))
 
     def cond_before(self, answer: Candidate) -> float:
         unscaled = self.problem.root * (self._smallest / self.baseline)
@@ -154,9 +156,17 @@ class DeficientRightReduction(_DeficientReduction):
     def proof(self, answer: Candidate, run: Run) -> tuple[Certificate | None, float]:
         if answer.certificate is None:
             return None, 1.0
-        low, high, padding = (
-            self._unit.matrix @ block for block in self._preimages(answer.certificate, run)
+        matrix, (values, vectors) = self._unit.matrix, self.singular_pairs
+
+        def solve(rhs: Array) -> Array:
+            return (vectors / values**2) @ (adjoint(vectors) @ rhs)
+
+        # Q U is the shortest block that Aᴴ maps to Gᴴ U.
+        low, high = (
+            shortest(matrix, (vectors * values) @ block, solve)
+            for block in (answer.certificate.low, answer.certificate.high)
         )
+        padding = matrix @ self._padding(run)
         return range_proof(self._unit, Certificate(low, high), padding, run.rtol)
 
 
@@ -192,11 +202,12 @@ class DeficientSymmetricReduction(_DeficientReduction):
     def proof(self, answer: Candidate, run: Run) -> tuple[Certificate | None, float]:
         if answer.certificate is None:
             return None, 1.0
-        low, high, padding = self._preimages(answer.certificate, run)
+        inverse = self._pairs[1] / self._pairs[0]
+        low, high = inverse @ answer.certificate.low, inverse @ answer.certificate.high
         matrix, root = self.problem.gram, self.problem.root
         proof, bound = fortified(
             Certificate(low, high),
-            padding,
+            self._padding(run),
             lambda blocks: semidefinite_bound(matrix.__matmul__, blocks),
             run.rtol,
             size=lambda block: float(np.linalg.norm(root @ block)),

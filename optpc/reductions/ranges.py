@@ -15,7 +15,7 @@ from optpc.problem import OperatorProblem
 from optpc.reductions.base import ColumnReduction, embed
 from optpc.reductions.units import UnitColumns
 
-_REFINEMENTS = 3
+_REFINEMENTS = 2
 
 
 def fortified(
@@ -39,6 +39,17 @@ def fortified(
         if (proven := bound(padded)) > best[1] * (1 - 1e-5 * rtol):
             best = padded, proven
     return best
+
+
+def shortest(matrix: Matrix, target: Array, solve: Callable[[Array], Array]) -> Array:
+    """The least X with Aᴴ X = target, where `solve` inverts Aᴴ A.
+
+    Refinement repairs what the normal equations lose.
+    """
+    solution = matrix @ solve(target)
+    for _ in range(_REFINEMENTS):
+        solution += matrix @ solve(target - adjoint(matrix) @ solution)
+    return solution
 
 
 def range_proof(
@@ -73,19 +84,12 @@ class RangeReduction(ColumnReduction):
         high = matrix @ answer.certificate.high
         lengths = row_norms(low)
         stretch = row_norms(adjoint(matrix) @ high) / np.where(lengths > 0, lengths, np.inf)
-        low = self._shortest(matrix, stretch[:, None] * low)
+        low = shortest(matrix, stretch[:, None] * low, self._solve)
         padding = matrix @ self.problem.operator.random(run.rng, LANES)
         return range_proof(self._unit, Certificate(low, high), padding, run.rtol)
 
-    def _shortest(self, matrix: Matrix, target: Array) -> Array:
-        """The least X with Aᴴ X = target. Refinement repairs what the normal equations lose."""
+    def _solve(self, rhs: Array) -> Array:
         pencil, operator = self.problem.pencil, self.problem.operator
-        solution, residual = np.zeros((matrix.shape[0], target.shape[1]), target.dtype), target
-        for _ in range(_REFINEMENTS):
-            if pencil.inverse is not None and pencil.is_factored:
-                step = pencil.inverse.multiply(residual)
-            else:
-                step = conjugate_gradients(operator, residual, steps=10 * operator.size, rtol=1e-4)
-            solution = solution + matrix @ step
-            residual = target - adjoint(matrix) @ solution
-        return solution
+        if pencil.inverse is not None and pencil.is_factored:
+            return pencil.inverse.multiply(rhs)
+        return conjugate_gradients(operator, rhs, steps=10 * operator.size, rtol=1e-4)

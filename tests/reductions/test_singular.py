@@ -66,6 +66,14 @@ def test_the_rank_is_decided_after_scaling(rng, noise, rank):
     assert scaling.cond == pytest.approx(effective_cond(A, scaling.row, scaling.col, rank))
 
 
+def test_singular_and_ill_conditioned_is_still_proven(rng):
+    U, _, V = np.linalg.svd(rng.standard_normal((12, 6)), full_matrices=False)
+    A = U * [1, 1e-2, 1e-4, 1e-6, 1e-8, 0] @ V
+    scaling = warned_once(A, "right")
+    assert (scaling.rank, scaling.converged) == (5, True)
+    assert optpc.verify(A, scaling).gap <= 0.01
+
+
 @pytest.mark.parametrize("shape", [(9, 6), (6, 9)])
 def test_both_sides_beat_either(rng, shape):
     A = deficient(rng, *shape, 4)
