@@ -11,25 +11,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from optpc.linalg.blocks import Array, row_norms
+from optpc.linalg.blocks import EPSILON, Array, row_norms
 from optpc.linalg.memory import fits, require_memory
-from optpc.linalg.pencil import Spectrum
 from optpc.linalg.threads import single_blas_thread
 from optpc.methods.incumbent import Incumbent
 from optpc.methods.interior_point import capping, working_set
 from optpc.methods.interior_point.path import follow
 from optpc.methods.interior_point.programs import (
     ColumnProgram,
-    Program,
     dense_program,
     memory_needed,
     work_per_step,
 )
-from optpc.methods.run import CAPPED, ROUNDING, Candidate, Run
+from optpc.methods.run import CAPPED, ROUNDING, STALLED, Candidate, Run
 from optpc.problem import DenseProblem, OperatorProblem, Problem
 
 # Below this many operations a step, further BLAS threads cost more than they give.
 _THREADED_WORK = 4e9
+# The quick arithmetic is used where its rounding errors are this many times below rtol.
+_ROUNDING_MARGIN = 3000
 _BALANCING_SWEEPS = 10
 # A capped path starts from scales that use this share of the cap's logarithm.
 _INSIDE_CAP = 0.8
@@ -74,7 +74,7 @@ def solve(problem: Problem, run: Run) -> Candidate:
             if isinstance(problem, DenseProblem) and rows < problem.shape[0]:
                 reason = working_set.solve(problem, best, run)
             else:
-                reason = follow(problem, _program(problem, run), best, run)
+                reason = _follow_paths(problem, best, run)
         except np.linalg.LinAlgError:
             # Not even the first point could be factorised.
             reason = ROUNDING if run.cap is None else CAPPED
@@ -97,8 +97,8 @@ def _incumbent(problem: Problem, run: Run) -> Incumbent:
     return best
 
 
-def _program(problem: Problem, run: Run) -> Program:
-    """The path starts near the baseline: good scales lie on the boundary, where it would stall."""
+def _follow_paths(problem: Problem, best: Incumbent, run: Run) -> str:
+    # A path starts near the baseline: good scales lie on the boundary, where it would stall.
     row, col = (np.ones(length) for length in problem.shape)
     if isinstance(problem, DenseProblem) and problem.side == "both":
         row, col = _balanced(problem.matrix)
@@ -108,12 +108,16 @@ def _program(problem: Problem, run: Run) -> Program:
         row, col = capping.clipped(cap, problem.side, row, col, _INSIDE_CAP)
     spreads = capping.spreads(cap, problem.side)
     if isinstance(problem, DenseProblem):
-        return dense_program(problem, row, col, spreads)
+        return follow(problem, dense_program(problem, row, col, spreads), best, run)
     assert isinstance(problem, OperatorProblem)
-    ends, half = problem.baseline if cap is None else problem.spectrum(row, col), problem.power / 2
-    return ColumnProgram(
-        problem.factor, col, Spectrum(ends.smallest**half, ends.largest**half), spreads
-    )
+    ends = problem.baseline if cap is None else problem.spectrum(row, col)
+    if _ROUNDING_MARGIN * EPSILON * ends.cond**problem.power < run.rtol:
+        reason = follow(
+            problem, ColumnProgram(problem, col, ends, spreads, precise=False), best, run
+        )
+        if best.proven or reason not in (ROUNDING, STALLED):
+            return reason
+    return follow(problem, ColumnProgram(problem, col, ends, spreads, precise=True), best, run)
 
 
 def _balanced(matrix: Array) -> tuple[Array, Array]:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import inf
 
 import numpy as np
 import scipy.sparse as sp
 
 from optpc.linalg.blocks import Array
+from optpc.methods.interior_point.cone import reach
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Inequalities:
     def longest_steps(self) -> tuple[float, float]:
         pairs = (self.slack_change, self.slack), (self.dual_change, self.dual)
         lows = (float((change / value).min(initial=0)) for change, value in pairs)
-        slack, dual = (-1 / low if low < 0 else inf for low in lows)
+        slack, dual = map(reach, lows)
         return slack, dual
 
     def move(self, primal: float, dual: float) -> None:

@@ -16,6 +16,8 @@ from optpc.linalg.blocks import EPSILON, Array
 from optpc.methods.interior_point.programs import Linearization, Program
 
 _BACKTRACKS = 8
+# Lanczos steps for a step length. The predictor's only sets the target.
+_PREDICTOR_EFFORT, _CORRECTOR_EFFORT = 8, 16
 # The share of the way to the boundary that a step goes: more, the longer the step can be.
 _LEAST_SHARE, _MOST_SHARE = 0.9, 0.98
 
@@ -81,10 +83,7 @@ class _System:
         if not np.isfinite(change).all():
             raise np.linalg.LinAlgError("the Newton direction overflows")
         for cone, line in zip(program.cones, self.lines, strict=True):
-            weights = line.signs * change[:k] + line.column * change[k]
-            if line.offset is not None:
-                weights += line.offset
-            cone.direct(weights, line.stretch * change[k], target, correct=target > 0)
+            cone.direct(line.weights(change), line.stretch * change[k], target)
         program.inequalities.direct(change, linear_target)
         return change
 
@@ -100,17 +99,17 @@ def _cholesky(schur: Array) -> Array:
     raise np.linalg.LinAlgError("the Schur matrix is not positive definite")
 
 
-def _longest_steps(program: Program, rng: np.random.Generator) -> Array:
-    steps = [cone.longest_steps(rng) for cone in program.cones]
+def _longest_steps(program: Program, effort: int, rng: np.random.Generator) -> Array:
+    steps = [cone.longest_steps(effort, rng) for cone in program.cones]
     return np.min([*steps, program.inequalities.longest_steps()], axis=0)
 
 
 def step(program: Program, rng: np.random.Generator) -> None:
     """Move the program one step. Raises `LinAlgError` if rounding allows none."""
-    cones, linear = program.cones, program.inequalities
+    cones, linear, k = program.cones, program.inequalities, program.count
     system = _System(program)
-    system.direct(system.rhs, 0, 0)
-    primal, dual = np.minimum(1, _longest_steps(program, rng))
+    change = system.direct(system.rhs, 0, 0)
+    primal, dual = np.minimum(1, _longest_steps(program, _PREDICTOR_EFFORT, rng))
 
     rhs, centring = system.rhs.copy(), linear.adjoint(1 / linear.slack)
     predicted = (linear.slack + primal * linear.slack_change) @ (
@@ -120,7 +119,9 @@ def step(program: Program, rng: np.random.Generator) -> None:
         diagonal, trace = cone.correction()
         _add_adjoint(rhs, line, -diagonal, -trace)
         _add_adjoint(centring, line, cone.leverage, cone.size)
-        by_dual, by_primal = cone.gap_terms()
+        # tr(X dS); the predictor's dX then has tr(dX S) = -tr(X S) - tr(X dS).
+        by_primal = line.weights(change) @ cone.mass + line.stretch * change[k] * cone.trace
+        by_dual = -cone.trace - by_primal
         predicted += cone.trace + dual * by_dual + primal * by_primal + primal * dual * trace
     gap = complementarity(program)
     target = np.clip(predicted / gap, 0.01, 1) ** 2 * gap / (2 * cones[0].size + len(linear.slack))
@@ -128,7 +129,7 @@ def step(program: Program, rng: np.random.Generator) -> None:
     rhs += target * centring - linear.adjoint(second_order / linear.slack)
     change = system.direct(rhs, target, target - second_order)
 
-    longest = _longest_steps(program, rng)
+    longest = _longest_steps(program, _CORRECTOR_EFFORT, rng)
     share = _LEAST_SHARE + (_MOST_SHARE - _LEAST_SHARE) * min(1, *longest)
     primal, dual = np.minimum(1, share * longest)
     for _ in range(_BACKTRACKS):

@@ -14,8 +14,10 @@ from optpc.methods.interior_point.repair import offer_repaired
 from optpc.methods.run import CAPPED, ROUNDING, STALLED, Run
 from optpc.problem import Problem
 
-# The path is given up if this many steps do not halve its gap.
-_PATIENCE = 25
+# The path is given up if this many steps neither halve its gap nor gain a share of it.
+_PATIENCE = 20
+_SHARE = 0.1
+_MOST_STEPS = 300
 # Once the path's own gap is this far below the goal, further steps will not mend the proof.
 _OVERSHOOT = 1e-2
 
@@ -32,8 +34,8 @@ class Path:
 
     def __iter__(self) -> Iterator[float]:
         program, run = self._program, self._run
-        mark, waited = inf, 0
-        while waited < _PATIENCE:
+        marked_gap, marked_upper, waited = inf, inf, 0
+        for _ in range(_MOST_STEPS):
             self.reason = run.exhausted()
             if self.reason:
                 return
@@ -49,7 +51,12 @@ class Path:
                 # In exact arithmetic the residual falls at least as fast as the products.
                 self.reason = ROUNDING
                 return
-            mark, waited = (gap, 0) if gap < mark / 2 else (mark, waited + 1)
+            # Where the infimum is not attained, the gap can grow while the objective falls.
+            gain, waited = marked_upper / program.upper() - 1, waited + 1
+            if gap < marked_gap / 2 or gain > max(_SHARE * min(gap, 1), run.rtol):
+                marked_gap, marked_upper, waited = gap, program.upper(), 0
+            elif waited == _PATIENCE:
+                break
         self.reason = STALLED
 
 

@@ -15,8 +15,10 @@ from optpc.certificate import Certificate
 from optpc.linalg.blocks import Array
 from optpc.linalg.pencil import Spectrum
 from optpc.methods.interior_point.cone import Cone
+from optpc.methods.interior_point.diagonal_cone import DiagonalCone
 from optpc.methods.interior_point.inequalities import Inequalities, Spread
-from optpc.problem import DenseProblem, Problem
+from optpc.methods.interior_point.whitened_cone import WhitenedCone
+from optpc.problem import DenseProblem, OperatorProblem, Problem
 
 # How far inside both cones the first point lies, as a factor on the eigenvalues.
 _ROOM = 2.0
@@ -31,6 +33,11 @@ class Linearization:
     column: Array
     stretch: float = 0.0
     offset: Array | None = None
+
+    def weights(self, change: Array) -> Array:
+        k = len(self.signs)
+        weights = self.signs * change[:k] + self.column * change[k]
+        return weights if self.offset is None else weights + self.offset
 
 
 class Program(ABC):
@@ -100,18 +107,31 @@ class _OneSided(Program):
 
 
 class ColumnProgram(_OneSided):
-    """M ⪯ D ⪯ κ M for M = factorᴴ factor. `spectrum` is that of factor * col."""
+    """M ⪯ D ⪯ κ M, for side "symmetric" or "right". `ends` is the spectrum with the scales `col`.
+
+    Forming κ M - D loses as many digits as κ has. With `precise` it is never formed.
+    """
 
     def __init__(
-        self, factor: Array, col: Array, spectrum: Spectrum, spreads: list[Spread]
+        self,
+        problem: OperatorProblem,
+        col: Array,
+        ends: Spectrum,
+        spreads: list[Spread],
+        *,
+        precise: bool,
     ) -> None:
-        n = len(col)
+        n, half = len(col), problem.power / 2
+        spectrum = Spectrum(ends.smallest**half, ends.largest**half)
         super().__init__(_ROOM * (spectrum.largest / col) ** 2, spectrum, spreads, positive=False)
-        rows, d, ones = np.vstack([np.eye(n), factor]), self.weights, np.ones(n)
-        self.cones = (
-            Cone(rows, np.r_[d, -ones], n, n, self.mu),
-            Cone(rows, np.r_[-d, self.kappa * ones], n, n, self.mu),
-        )
+        d, gram = self.weights, problem.gram
+        above: Cone
+        if precise:
+            rows = np.vstack([np.eye(n), problem.factor])
+            above = WhitenedCone(rows, np.r_[-d, np.full(n, self.kappa)], n, n, self.mu)
+        else:
+            above = DiagonalCone(self.kappa * gram - np.diag(d), self.mu)
+        self.cones = DiagonalCone(np.diag(d) - gram, self.mu), above
 
     def scales(self) -> tuple[Array, Array]:
         col = self.weights**-0.5
@@ -131,8 +151,8 @@ class RowProgram(_OneSided):
         super().__init__(_ROOM * (row / spectrum.smallest) ** 2, spectrum, spreads, positive=True)
         rows, d, ones = np.vstack([matrix, np.eye(n)]), self.weights, np.ones(n)
         self.cones = (
-            Cone(rows, np.r_[d, -ones], m, m + n, self.mu),
-            Cone(rows, np.r_[-d, self.kappa * ones], m, m + n, self.mu),
+            WhitenedCone(rows, np.r_[d, -ones], m, m + n, self.mu),
+            WhitenedCone(rows, np.r_[-d, self.kappa * ones], m, m + n, self.mu),
         )
 
     def scales(self) -> tuple[Array, Array]:
@@ -160,8 +180,8 @@ class TwoSidedProgram(Program):
         self._ceiling = self.kappa * second
         rows = np.vstack([matrix, np.eye(n)])
         self.cones = (
-            Cone(rows, np.r_[first, -second], m + n, m + n, self.mu),
-            Cone(rows, np.r_[-first, self._ceiling], m + n, m + n, self.mu),
+            WhitenedCone(rows, np.r_[first, -second], m + n, m + n, self.mu),
+            WhitenedCone(rows, np.r_[-first, self._ceiling], m + n, m + n, self.mu),
         )
 
     def linearize(self) -> tuple[Linearization, Linearization]:
@@ -219,5 +239,6 @@ def work_per_step(problem: Problem, rows: int) -> float:
     """About how many floating-point operations a step takes."""
     n = problem.size
     k = rows + n if problem.side == "both" else rows
-    products = 4 * k * k * n + 10 * k * n * n + 17 * n**3
+    dense = isinstance(problem, DenseProblem)
+    products = 4 * k * k * n + 10 * k * n * n + 17 * n**3 if dense else 16 * n**3
     return k**3 / 3 + products * (4 if problem.dtype.kind == "c" else 1)
