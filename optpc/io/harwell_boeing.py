@@ -137,7 +137,7 @@ def read(text: str, options: ReadOptions) -> Contents:
             "the Harwell-Boeing header is truncated or damaged: line 3 should give the type and "
             'the size, as in "RUA 130 130 1282 0", and line 4 the Fortran formats'
         )
-    field, structure, storage = header[1].upper()
+    field, structure, storage = list(header[1].upper())
     m, n, entries, element_values = [*map(int, header[2].split()), 0][:4]
     options.require_shape(m, n, entries + element_values * (storage == "E"))
     if field == "Q" or structure + storage == "RE":

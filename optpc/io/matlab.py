@@ -64,6 +64,7 @@ def _version_4(data: bytes, options: ReadOptions) -> dict[str, Any]:
     if 0 not in data[:4]:
         raise ValueError(f"{_DAMAGED}: its header is missing")
     with damage_reported("the MAT-file"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # Either sparse class will do.
         warnings.simplefilter("error", UserWarning)
         warnings.simplefilter("error", RuntimeWarning)
         found = scipy.io.loadmat(io.BytesIO(data))
@@ -82,7 +83,11 @@ class _Reader:
     def __init__(self, order: str, options: ReadOptions) -> None:
         self.order, self.options = order, options
         self.arrays: dict[str, Any] = {}
-        self.unpacked = 0
+        self.unpacked = self.claimed = 0
+
+    def claim(self, rows: int, columns: int, entries: int | None = None) -> None:
+        self.claimed += self.options.require_shape(rows, columns, entries)
+        self.options.require_size(self.claimed, "reading all its arrays")
 
     def elements(self, data: memoryview) -> Elements:
         at = 0
@@ -141,7 +146,7 @@ class _Reader:
         elif category == _SPARSE:
             self.arrays[name] = self.sparse(parts, shape, flags)
         elif category in _NUMERIC:
-            self.options.require_shape(shape[0], math.prod(shape[1:]))
+            self.claim(shape[0], math.prod(shape[1:]))
             values = self.values(parts, flags)
             if len(values) != math.prod(shape):
                 raise ValueError(_DAMAGED)
@@ -167,7 +172,7 @@ class _Reader:
 
     def sparse(self, parts: Elements, shape: tuple[int, ...], flags: int) -> Any:
         rows, pointers = self.numbers(parts, whole=True), self.numbers(parts, whole=True)
-        self.options.require_shape(shape[0], shape[1], len(rows))
+        self.claim(shape[0], shape[1], len(rows))
         # MATLAB tags the bytes of a logical matrix as doubles; all that it stores are true.
         values = np.ones(len(rows)) if flags & _LOGICAL_FLAG else self.values(parts, flags)
         return from_columns((shape[0], shape[1]), pointers, rows, values)

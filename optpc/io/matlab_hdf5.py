@@ -31,6 +31,7 @@ def arrays(data: bytes, options: ReadOptions) -> dict[str, Any]:
             size = sum(_bytes(part) for _, _, parts in found for part in parts.values())
         options.require_size(size, "the unpacked file")
         result: dict[str, Any] = {}
+        claimed = 0
         for name, rows, parts in found:
             with damage_reported("the MAT-file"):
                 values = {key: _values(part) for key, part in parts.items()}
@@ -40,7 +41,8 @@ def arrays(data: bytes, options: ReadOptions) -> dict[str, Any]:
                 continue
             empty = np.zeros(0, int)
             pointers, indices, entries = (values.get(key, empty).ravel() for key in _SPARSE_PARTS)
-            options.require_shape(rows, len(pointers) - 1, len(indices))
+            claimed += options.require_shape(rows, len(pointers) - 1, len(indices))
+            options.require_size(claimed, "reading all its arrays")
             result[name] = from_columns((rows, len(pointers) - 1), pointers, indices, entries)
     return result
 

@@ -113,8 +113,8 @@ class ReadOptions:
                 f"If that is as it should be, pass max_bytes={2 * needed}"
             )
 
-    def require_shape(self, rows: int, columns: int, entries: int | None = None) -> None:
-        """Check a declared shape, dense unless `entries` is given, before anything is allocated."""
+    def require_shape(self, rows: int, columns: int, entries: int | None = None) -> int:
+        """The bytes of a declared shape, dense unless `entries` is given, if they are allowed."""
         if min(rows, columns, entries or 0) < 0:
             raise ValueError(f"the file is damaged: it declares a negative size, {rows, columns}")
         needed = 8 * rows * columns if entries is None else 12 * entries
@@ -122,3 +122,4 @@ class ReadOptions:
         # A vector for each side is the least that any use of the matrix needs.
         needed = max(needed, 8 * (rows + columns))
         self.require_size(needed, f"a matrix of {rows} x {columns}{stored}")
+        return needed

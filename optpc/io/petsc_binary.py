@@ -52,6 +52,7 @@ def _objects(data: bytes, options: ReadOptions) -> dict[str, Any]:
     stream = _Stream(data, integer, options)
     objects: dict[str, Any] = {}
     counts: Counter[str] = Counter()
+    claimed = 0
     while stream.at < len(data):
         kind, m = stream.integers(2).tolist()
         if kind == _INDEX_SET:
@@ -60,7 +61,8 @@ def _objects(data: bytes, options: ReadOptions) -> dict[str, Any]:
         if kind not in (_MAT, _VEC):
             raise ValueError(f"{_DAMAGED}: no Mat, Vec or IS starts before byte {stream.at}")
         n, entries = stream.integers(2).tolist() if kind == _MAT else (1, _DENSE)
-        options.require_shape(m, n, None if entries == _DENSE else entries)
+        claimed += options.require_shape(m, n, None if entries == _DENSE else entries)
+        options.require_size(claimed, "reading all its objects")
         if entries == _DENSE:
             array = as_matrix(stream.scalars(m * n).reshape(m, n))
         else:

@@ -13,7 +13,8 @@ import numpy as np
 from optpc.io.contents import Array, Contents, listing
 from optpc.io.options import Columns, ReadOptions, quoted
 from optpc.io.table_cells import GAPS, decimal_mark, is_number, value_of
-from optpc.io.table_layout import Layout, filled_width, find_layout, split_rows
+from optpc.io.table_header import filled_width
+from optpc.io.table_layout import Layout, find_layout, split_rows
 from optpc.io.text import require_whole_last_number
 
 _NOT_PLAIN = re.compile(r"[^0-9eE+.-]")
@@ -104,6 +105,8 @@ def _general_table(layout: Layout, options: ReadOptions) -> _Table:
                 remedy = f"The file is truncated, or has a footer: pass skip_footer={footer}"
             else:
                 remedy = 'Mend the line, or name the delimiter, as in delimiter=";"'
+            if layout.delimiter == "\t":
+                remedy += '. If tabs only align the columns, pass delimiter="space"'
             raise ValueError(
                 f"line {number} has {len(cells)} cells, and the table has {width} columns: "
                 f"{quoted(layout.lines[number - 1].strip())}. {remedy}"

@@ -242,6 +242,19 @@ def test_the_limit_is_adjustable(read):
     assert_array_equal(read(packed, max_bytes=10_000), A)
 
 
+def test_the_limit_is_on_all_of_a_files_arrays_together(read):
+    data = mat({name: sp.csc_array((1000, 1)) for name in "ABC"})
+    with pytest.raises(ValueError, match="max_bytes="):
+        read(data, name="A", max_bytes=20_000)
+
+
+def test_a_mat_file_that_crashes_scipy(read):
+    data = bytearray(mat({"A": np.eye(2)}))
+    data[176] = 8  # A type of number that the format leaves unused.
+    with pytest.raises(ValueError, match="damaged"):
+        read(data)
+
+
 def test_nothing_is_unpickled_or_extracted(read, tmp_path):
     class Marker:
         def __reduce__(self):

@@ -64,6 +64,8 @@ def test_spellings_of_one_table(read, text):
         ("Report, 1 May 2024\n\nb\n1.5\n2\n", [[1.5], [2]]),
         ("Load case 1\n1.5\n2\n", [[1.5], [2]]),
         ("7\n", [[7]]),
+        ("Table 3\na b\n1 2\n", [[1, 2]]),
+        ("Results, final\n1,2,3\n", [[1, 2, 3]]),
         ('A title\n""\nb\n1.5\n', [[1.5]]),
         ("1+2i,3\n-1.5e-1j,(4-1e+1j)\n", [[1 + 2j, 3], [-0.15j, 4 - 10j]]),
         (" (1e+00+-2e+00j)  (3+0j)\n", [[1 - 2j, 3]]),
@@ -87,6 +89,8 @@ def test_small_tables(read, text, expected):
         ("nan nan\n3 4\n", "line 1, column 1", {"missing": "drop"}, [[3, 4]]),
         ("1\t\t3\n4\t5\t6\n", "line 1, column 2", {"missing": "zero"}, [[1, 0, 3], [4, 5, 6]]),
         ('b\n""\n2\n', "line 2", {"missing": "zero"}, [[0], [2]]),
+        ("a,b\n1,5,2,5\n", "line 1 has 2 names", {"skip_rows": 1}, [[1, 5, 2, 5]]),
+        ("1\t\t2\n3\t4\n", "line 2", {"delimiter": "space"}, [[1, 2], [3, 4]]),
         ("a,b\n1,\n2,\n", 'column 2 ("b")', {"exclude": 2}, [[1], [2]]),
         ("1,2\n3,1_0\n5,6\n", "line 2, column 2", {"exclude": 2}, [[1], [3], [5]]),
         ("1,5\n2\n3,25\n", "line 1", {"decimal": ","}, [[1.5], [2], [3.25]]),
@@ -139,6 +143,11 @@ def test_refusals(read, text, message):
 def test_a_second_row_of_words_is_not_dropped_in_silence(read):
     with pytest.warns(optpc.ScalingWarning, match="line 2"):
         assert_array_equal(read("a,b\nfail,fail\n1,2\n"), [[1, 2]])
+
+
+@pytest.mark.parametrize("top", ["", "s,x\n", "Title,\ns,x\n", "Title\nSubtitle\ns,x\n"])
+def test_a_first_row_with_only_its_label_is_data(read, top):
+    assert_array_equal(read(top + "M,\nF,2\n", exclude=1, missing="zero"), [[0], [2]])
 
 
 def test_columns_by_name_number_and_range(save):

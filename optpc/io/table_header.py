@@ -1,0 +1,126 @@
+"""Which rows at the top of a table are its title and its header, and which are data."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from itertools import pairwise
+
+from optpc.errors import warn
+from optpc.io.options import quoted
+from optpc.io.table_cells import is_number, is_text
+
+SAMPLE_CELLS = 40
+
+# A line's number, and its cells.
+Row = tuple[int, list[str]]
+
+
+def filled_width(cells: list[str]) -> int:
+    """The number of cells, less the empty ones at the end."""
+    width = len(cells)
+    while width and not cells[width - 1]:
+        width -= 1
+    return width
+
+
+def find_header(head: list[Row], header: bool | None) -> tuple[int, list[str] | None]:
+    """How many rows stand above the data, and the names of the columns."""
+    if header is False or not head:
+        return 0, None
+    with_numbers = [cells for _, cells in head if any(map(is_number, cells[:SAMPLE_CELLS]))]
+    if not with_numbers:
+        return (0, None) if header is None and len(head) > 1 else (1, head[0][1])
+    body = with_numbers[len(with_numbers) // 2 :]
+    width = Counter(filled_width(cells) for cells in body).most_common(1)[0][0]
+    numeric = [
+        k
+        for k in range(min(width, SAMPLE_CELLS))
+        if any(is_number(cells[k]) for cells in body if k < len(cells))
+    ]
+    start = 0
+    for k, ((number, cells), (following, below)) in enumerate(pairwise(head)):
+        is_title = len(cells) < width and not start and any(map(is_text, cells))
+        has_number = any(map(is_number, cells[:SAMPLE_CELLS]))
+        if _is_heading(cells, numeric, width, following > number + 1):
+            start = k + 1
+        elif has_number and not (is_text(cells[0]) and 0 in numeric and all(map(is_text, below))):
+            break
+        elif is_title:
+            start = k + 1
+    first = head[start][1]
+    if header is None and width == 1 and start:
+        _require_no_stray_number(head[:start])
+    named = [row for row in head[:start] if _could_name(row[1], width, len(first))]
+    named = [row for row in named if not any(map(is_number, row[1][:SAMPLE_CELLS]))] or named
+    if named:
+        for number, cells in head[head.index(named[-1]) + 1 : start]:
+            if any(cells):
+                warn(f"line {number} was taken as part of the header: {quoted(' '.join(cells))}")
+        return start, _names_among(named)
+    if start and len(head[start - 1][1]) == width - 1 > 1 and first[0] == "1" and not header:
+        # R leaves out the name of its row numbers.
+        counts = [cells[0] for _, cells in head[start:]]
+        if counts == [str(k + 1) for k in range(len(counts))] and len(counts) > 3:
+            return start, ["", *head[start - 1][1]]
+    if header:
+        # Names with spaces in them may not split as the rows do.
+        return (start, None) if start and not any(map(is_text, first)) else (start + 1, first)
+    _require_plain_first_row(head[start:], numeric)
+    return start, None
+
+
+def _could_name(cells: list[str], width: int, cell_count: int) -> bool:
+    """A title fills one cell, and a header nearly all."""
+    fits = width <= len(cells) and filled_width(cells) <= max(width, cell_count)
+    return fits and (sum(map(bool, cells)) > 1 or bool(cells[width - 1]))
+
+
+def _names_among(rows: list[Row]) -> list[str]:
+    """The last row that could be the header is, unless it stands right below another."""
+    number, cells = rows[-1]
+    if len(rows) == 1 or rows[-2][0] < number - 1 or len(cells) == 1:
+        return cells
+    if not any(cell.startswith(("(", "[")) for cell in cells):
+        warn(f"line {number} was taken as part of the header: {quoted(' '.join(cells))}")
+    return rows[-2][1]
+
+
+def _require_no_stray_number(headings: list[Row]) -> None:
+    """In a single column, a value with a word beside it looks like a name."""
+    number, cells = headings[-1]
+    numbers = [word for word in " ".join(cells).split() if is_number(word)]
+    is_second = len(headings) > 1 and headings[-2][0] == number - 1
+    if numbers and (is_second or not all(map(str.isdigit, numbers))):
+        raise _undecided(number, cells)
+
+
+def _undecided(number: int, cells: list[str]) -> ValueError:
+    return ValueError(
+        f"line {number} may be a header or a row of data: {quoted(' '.join(cells))}. "
+        f"Pass header=True or header=False, or skip_rows={number} to leave it out"
+    )
+
+
+def _is_heading(cells: list[str], numeric: list[int], width: int, is_set_apart: bool) -> bool:
+    """Whether the row is a title or a header, rather than data with a fault in it."""
+    words = [cell for cell in cells[:SAMPLE_CELLS] if is_text(cell)]
+    if not any(re.search(r"[^\W\d]{2}|^[^\d.+-]", word) for word in words):
+        return False
+    under = [cells[k] for k in numeric if k < len(cells)]
+    if not any(map(is_number, under)):
+        return any(map(is_text, under))
+    # A title such as "Results of 2024", in a table that is split at spaces.
+    is_prose = 0 in numeric and is_text(cells[0]) and 2 * len(words) >= filled_width(cells)
+    return is_prose and (filled_width(cells) != width or (is_set_apart and len(words) > 1))
+
+
+def _require_plain_first_row(rows: list[Row], numeric: list[int]) -> None:
+    number, cells = rows[0]
+    below = [cell for _, row in rows[1:] for cell in row[:SAMPLE_CELLS]]
+    # What pandas calls columns that have no names.
+    labels = cells[1:] if cells[0] == "" else cells
+    counts = len(labels) > 2 - (cells[0] == "") and labels == [str(k) for k in range(len(labels))]
+    counts = counts and (cells[0] == "" or any("." in cell or "," in cell for cell in below))
+    if counts or any(is_text(cells[k]) for k in numeric if k < len(cells)):
+        raise _undecided(number, cells)
