@@ -102,6 +102,22 @@ class CsrKernel:
         width = block.shape[1]
         self._run(native.relax, block, width, rhs, other, weight, step, width)
 
+    def chebyshev(self, rhs: Array, weights: Array, centre: float) -> Array:
+        """`relax` with each weight and the step weight / centre, from rhs / centre and zero.
+
+        `rhs` is a contiguous vector, or a panel with rows of 64 or 128 bytes.
+        """
+        width = rhs.size // len(rhs)
+        current, other = empty_block(rhs.shape, rhs.dtype), empty_block(rhs.shape, rhs.dtype)
+        np.divide(rhs, centre, out=current)
+        other[...] = 0
+        # Threads must meet after each step. One thread takes all the steps in one call.
+        for run in weights[:, None] if len(self.edges(width)) > 2 else weights[None]:
+            self._run(native.chebyshev, current, width, rhs, other, run, len(run), centre, width)
+            if len(run) % 2:
+                current, other = other, current
+        return current
+
 
 def run_lanczos(
     matrix: object, scale: Array, state: Array, steps: int, *, inverse: bool

@@ -21,6 +21,8 @@ from optpc.solvers.goal import FLAT, NEGATIVE, Goal, broken_product, negative_cu
 _DEPENDENT = 1e-14
 # A basis vector whose square has shrunk this far in one step is solved, and the rest is noise.
 _VANISHED = 1e-10
+# Exact arithmetic needs n directions. After this many times n, a restart is the better hope.
+_MOST_LAPS = 10
 
 
 def whiten(gram: Array, squares: Array, tolerance: float) -> tuple[Array, Array]:
@@ -65,13 +67,15 @@ def block_cg(
     active, solution = np.arange(rhs.shape[1]), np.zeros_like(rhs, order="C")
     basis, mixture = rhs, np.eye(rhs.shape[1], dtype=rhs.dtype)
     last: tuple[Array, Array, Array] | None = None
+    searched = 0
     for step in range(steps + 1):
         gram = adjoint(basis) @ basis
         floor = _VANISHED if step else 0
         inverse, root = whiten(gram, np.maximum(gram.diagonal().real, floor), _DEPENDENT)
         basis, mixture = basis @ inverse, root @ mixture
         solved = _solved(basis, mixture, goal.of(active))
-        if solved.all() or step == steps:
+        searched += basis.shape[1]
+        if solved.all() or step == steps or searched > _MOST_LAPS * (len(rhs) + 10):
             break
         if solved.any():
             result[:, active[solved]] = solution[:, solved]

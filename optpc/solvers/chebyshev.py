@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import acosh, atanh, ceil, sqrt
+from functools import cached_property
+from math import acosh, atanh, ceil, log, sqrt, tanh
 
 import numpy as np
 
-from optpc.linalg.blocks import LANES, Array, empty_block
+from optpc.linalg.blocks import Array, empty_block
 from optpc.linalg.iterative import chebyshev
 from optpc.linalg.operators import Operator
+from optpc.linalg.sparse import SparseOperator
+from optpc.solvers.ends import Ends
+from optpc.solvers.goal import FLAT, Goal
 
 # Residuals outside the interval shrink less than inside it. Reaching down to
-# high * (_REACH / degree)² leaves 1 / cosh(2 _REACH), or 2%, of those inside.
-_REACH = 2.2
-_PANEL = 32
+# high * (_REACH / degree)² leaves 1 / cosh(2 _REACH), or 0.5%, of those inside.
+_REACH = 3.0
+# Added in single precision, where the far field of a point source would be denormal, and slow.
+_FLOOR = 1e-20
+# Single precision can reduce a residual by this factor over the condition number.
+_SINGLE_GAIN = 2e6
 
 
 @dataclass
@@ -35,28 +42,77 @@ class Polynomial:
         """Apply it to a vector or a block whose columns have norms of about one."""
         if self.degree == 1:
             return block * (2 / (self.low + self.high))
-        if block.ndim == 1:
-            return chebyshev(self.operator, block, self.low, self.high, self.degree)
+        if isinstance(self.operator, PanelOperator):
+            return self.operator.chebyshev(block, self)
+        return chebyshev(self.operator, block, self.low, self.high, self.degree)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The weights of the three-term recurrence, from the second step on."""
+        rate = (sqrt(self.high) - sqrt(self.low)) / (sqrt(self.high) + sqrt(self.low))
+        steps = np.arange(2, self.degree + 1)
+        return (1 + rate**2) * (1 + rate ** (2 * steps - 2)) / (1 + rate ** (2 * steps))
+
+
+class PanelOperator(SparseOperator):
+    """A sparse matrix whose polynomials run in the compiled kernel, a panel of columns at a time.
+
+    A panel is narrow enough to stay in the cache for all of its steps.
+    """
+
+    def chebyshev(self, block: Array, polynomial: Polynomial) -> Array:
+        weights, centre = polynomial.weights, (polynomial.low + polynomial.high) / 2
+        if block.size == len(block):
+            return self._kernel.chebyshev(np.ascontiguousarray(block), weights, centre)
         result = empty_block(block.shape, block.dtype)
-        dtype = np.float32 if self.single and self.operator.has_single_precision else block.dtype
-        for first in range(0, block.shape[1], _PANEL):
-            part = block[:, first : first + _PANEL]
-            panel = np.zeros((len(block), -(-part.shape[1] // LANES) * LANES), dtype)
-            panel[:, : part.shape[1]] = part
-            image = chebyshev(self.operator, panel, self.low, self.high, self.degree)
-            result[:, first : first + _PANEL] = image[:, : part.shape[1]]
+        dtype, line = (np.float32, 16) if polynomial.single else (np.float64, 8)
+        for first in range(0, block.shape[1], 2 * line):
+            part = block[:, first : first + 2 * line]
+            count = part.shape[1]
+            panel = empty_block((len(block), 2 * line if count > line else line), dtype)
+            panel[:, :count], panel[:, count:] = part, 0
+            panel += _FLOOR * polynomial.single
+            image = self._kernel.chebyshev(panel, weights, centre)
+            result[:, first : first + count] = image[:, :count]
         return result
 
 
-def preconditioner(
-    operator: Operator, low: float, high: float, degree: float, *, single: bool
-) -> Polynomial:
-    """The polynomial of about this degree, or less if that covers all of [low, high]."""
+def preconditioner(operator: Operator, ends: Ends, degree: float, *, single: bool) -> Polynomial:
+    """The polynomial of about this degree, or of less if that reaches the lowest eigenvalue."""
+    low, high = max(ends.lowest_seen / 2, FLAT * ends.high), ends.high
     steps = max(1, int(min(degree, _REACH * sqrt(high / low) + 1)))
     steps -= 1 - steps % 2
     return Polynomial(operator, high * min(0.25, (_REACH / steps) ** 2), high, steps, single)
 
 
+def iterate(
+    operator: Operator, rhs: Array, goal: Goal, budget: int, low: float, high: float
+) -> tuple[Array, int]:
+    """Solve M X = rhs for a spectrum in [low, high]. Returns X and the steps taken.
+
+    The number of steps is known in advance. In single precision they come in a few sweeps,
+    each from a residual in double precision.
+    """
+    gain, reduction = _SINGLE_GAIN * low / high, goal.excess(rhs).max()
+    single = isinstance(operator, PanelOperator) and gain > 100 and rhs.shape[1] > 1
+    sweeps = ceil(log(max(reduction, 2), gain)) if single else 1
+    solution, residual, done = np.zeros_like(rhs), rhs, 0
+    for left in range(sweeps, 0, -1):
+        steps = min(steps_needed(low, high, 1.5 * reduction ** (1 / left)), budget - done)
+        solution += Polynomial(operator, low, high, steps, single)(residual)
+        done += steps
+        if left == 1 or done == budget:
+            break
+        residual = rhs - operator.multiply(solution)
+        reduction = goal.excess(residual).max()
+    return solution, done
+
+
 def steps_needed(low: float, high: float, reduction: float) -> int:
     """The steps that divide any residual by `reduction`, for a spectrum in [low, high]."""
     return max(1, ceil(acosh(max(reduction, 1)) / (2 * atanh(sqrt(low / high)))))
+
+
+def lowest_reached(high: float, steps: float, reduction: float) -> float:
+    """The lowest `low` for which so many steps gain that reduction."""
+    return high * tanh(acosh(max(reduction, 1)) / (2 * steps)) ** 2

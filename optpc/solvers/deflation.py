@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.linalg as sl
 
-from optpc.linalg.blocks import Array, adjoint, column_inners
+from optpc.linalg.blocks import Array, adjoint
 from optpc.linalg.operators import Operator
 from optpc.solvers.block_cg import whiten
 
@@ -20,16 +20,19 @@ _DEPENDENT = 1e-9
 class Deflation:
     """Ritz vectors W of M with Wᴴ M W = I, and the exact solve within their span.
 
-    With `keep_images` it stores M W too, which saves a product each step.
+    They are the lowest in the span of the candidates: at `most` so many, with values `below`
+    a limit. `largest` is about the norm of M. With `keep_images` it stores M W too, which
+    saves a product each step.
     """
 
     def __init__(
         self,
         operator: Operator,
         candidates: Sequence[Array],
-        most: int,
-        largest: float,
         *,
+        most: int,
+        below: float,
+        largest: float,
         keep_images: bool,
     ) -> None:
         self._operator = operator
@@ -44,7 +47,7 @@ class Deflation:
         shifted = energies + _NULL * largest * gram
         inverse, _ = whiten(shifted, shifted.diagonal().real, _DEPENDENT)
         reciprocals, vectors = sl.eigh(adjoint(inverse) @ gram @ inverse, driver="evd")
-        usable = (reciprocals > 0) & (reciprocals < 0.5 / (_NULL * largest))
+        usable = (reciprocals > 1 / below) & (reciprocals < 0.5 / (_NULL * largest))
         lowest = np.flatnonzero(usable)[::-1][:most]
         modes = span @ (inverse @ vectors[:, lowest])
         images = operator.multiply(modes)
@@ -52,8 +55,6 @@ class Deflation:
         inverse, _ = whiten(energies, np.ones(len(lowest)), 0.1)
         self.modes: Array = modes @ inverse
         self._images = images @ inverse if keep_images else None
-        self.highest = 1 / column_inners(self.modes, self.modes).min(initial=np.inf)
-        """About the highest Ritz value."""
 
     @property
     def count(self) -> int:

@@ -19,6 +19,8 @@ from optpc.solvers.systems import System
 _FIRST_MARGIN, _LATER_MARGIN = 0.95, 0.3
 # A round that leaves more than this share of the residual has stalled.
 _PROGRESS = 0.7
+# A residual that has grown by more than this is taken for divergence.
+_TOLERATED_RISE = 100
 
 
 class Outcome(NamedTuple):
@@ -43,15 +45,18 @@ def refine(
     system, count = strategy.system, rhs.shape[1]
     residuals, defect = norms(rhs), system.defect(rhs, None)
     sizes = reference = _measure(system, defect)
-    with np.errstate(over="ignore"):
-        share = np.maximum(rtol, atol / np.where(reference[0] > 0, reference[0], 1))
-    limits = np.maximum(np.minimum(share, 1e100) * reference, system.noise(residuals))
+    rounding = system.noise(residuals)
     if start is None:
         x = np.zeros((system.A.shape[1], count), rhs.dtype)
     else:
-        # Zero solves a zero right-hand side exactly, and no other start could meet its tolerance.
-        x = np.where(reference[0] > 0, start, 0)
+        # A zero right-hand side leaves rtol nothing to refer to. Zero solves it exactly, but
+        # where the solution nearest to the start is wanted, the first residual must serve.
+        x = np.where((reference[0] > 0) | (system.side == "left"), start, 0)
         residuals, defect, sizes = _assess(system, rhs, x)
+        reference = np.where(reference > 0, reference, sizes)
+    with np.errstate(over="ignore"):
+        share = np.maximum(rtol, atol / np.where(reference[0] > 0, reference[0], 1))
+        limits = np.maximum(np.minimum(share, 1e100) * reference, rounding)
     iterations, stalls = np.zeros(count, int), np.zeros(count, int)
     # A column on which the chosen method stalls gets one more chance, with plain CG.
     chances = (method,) if method == "chebyshev" else (method, "plain")
@@ -70,12 +75,13 @@ def refine(
         trial += x[:, part]
         new_residuals, new_defect, new_sizes = _assess(system, rhs[:, part], trial)
         iterations[part] += steps
-        floor = np.maximum(limits[:, part], np.finfo(float).tiny / EPSILON * sizes[:, part].max())
-        floor = np.where(floor > 0, floor, 1)
-        before, after = ((both / floor).max(axis=0) for both in (sizes[:, part], new_sizes))
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            units = np.maximum(sizes[:, part], limits[:, part])
+            ratios = np.where(new_sizes <= limits[:, part], 0, new_sizes / units)
+        change = ratios.max(axis=0)
         # CG lowers the error even while the residual rises, so a run that was cut short counts.
-        kept = (after < before) | (np.isfinite(after) & (2 * steps > budget))
-        stalls[chosen[~(after < _PROGRESS * before)]] += 1
+        kept = change < (np.where(2 * steps > budget, _TOLERATED_RISE, 1))
+        stalls[chosen[~(change < _PROGRESS)]] += 1
         if len(chosen) == count and kept.all():
             x, residuals, defect, sizes = trial, new_residuals, new_defect, new_sizes
         else:

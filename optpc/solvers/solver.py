@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import threading
 import time
-from contextlib import nullcontext
+import warnings
+from contextlib import nullcontext, suppress
 from math import inf
 from numbers import Integral
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc import validation
-from optpc.errors import warn
+from optpc.errors import ScalingWarning, warn
 from optpc.linalg.blocks import Array
 from optpc.linalg.threads import single_blas_thread
 from optpc.optimize import optimal_scaling
@@ -95,8 +96,7 @@ class Solver:
             self._options["shift"] = float(damp) ** 2
         if diagonal is not None:
             self._options["diagonal"] = diagonal
-        self._may_optimize = scaling == "auto" and system.A.stored
-        self._chebyshev_work = 0.0
+        self._may_optimize = scaling == "auto" and system.A.stored and not options
         self._lock = threading.Lock()
         if isinstance(scaling, Scaling):
             self._strategy = Strategy(system, _fitting(scaling, system))
@@ -118,6 +118,14 @@ class Solver:
     def _optimize(self) -> None:
         scaling = optimal_scaling(self._system.A.matrix, **self._options)
         self._strategy = Strategy(self._system, scaling)
+
+    def _try_optimum(self) -> None:
+        """Nobody asked for it, so a loose gap is no news, and after a failure Jacobi stays."""
+        self._may_optimize = False
+        self._options["rtol"] = 0.05
+        with warnings.catch_warnings(), suppress(ValueError):
+            warnings.simplefilter("ignore", ScalingWarning)
+            self._optimize()
 
     def solve(
         self,
@@ -199,9 +207,11 @@ class Solver:
         used: dict[str, None] = {}
         first = 0
         while first < count:
-            strategy = self._strategy
-            last = min(count, first + strategy.width // (1 + (dtype != self._system.A.dtype)))
-            strategy.waiting, strategy.used = count - last, used
+            if self._may_optimize and self._strategy.optimum_pays():
+                self._try_optimum()
+            strategy, parts = self._strategy, 1 + (dtype != self._system.A.dtype)
+            last = first + strategy.take(parts * (count - first)) // parts
+            strategy.used = used
             block = _block(rhs, first, last, dtype)
             guess = None if start is None else _block(start, first, last, dtype)
             for whole, part in zip(
@@ -210,6 +220,12 @@ class Solver:
                 whole[..., first:last] = part
             first = last
         return outcome, list(used)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     def __repr__(self) -> str:
         m, n = self.shape

@@ -8,36 +8,35 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from math import inf, log
 
 import numpy as np
 
 from optpc.linalg.blocks import Array, scale_rows
-from optpc.linalg.lanczos import HIGH, LOW, Lanczos
 from optpc.scaling import Scaling
 from optpc.solvers import chebyshev
 from optpc.solvers.block_cg import block_cg
 from optpc.solvers.cg import cg
 from optpc.solvers.deflation import Deflation
-from optpc.solvers.goal import FLAT, NEGATIVE, Goal, IndefiniteError, norms
+from optpc.solvers.ends import Ends
+from optpc.solvers.goal import Goal, norms
 from optpc.solvers.systems import System
 
 METHODS = ("auto", "cg", "block-cg", "chebyshev")
 
-# The dense work of a step grows with the width, and beyond this outruns the steps saved.
-_WIDTH = 64
+# The dense work of a step grows with the width. Where products are cheap, it soon outruns
+# the steps that more columns would save.
+_WIDTH, _WIDTH_FOR_COSTLY_PRODUCTS = 32, 64
 _NARROWEST_BLOCK = 4
-_MOST_MODES = 256
-_MOST_CANDIDATES = 768
-_BLOCK_BYTES = 64 << 20
-_CANDIDATE_BYTES = 256 << 20
+_MOST_MODES, _MOST_CANDIDATES = 256, 640
+_BLOCK_BYTES, _CANDIDATE_BYTES = 64 << 20, 256 << 20
 _MOST_DEGREE = 64
 # Single precision blurs directions whose curvature is this far below the largest.
 _SINGLE_CURVATURE = 1e-7
-# It also bounds what one polynomial can gain, to this factor over the condition number.
-_SINGLE_GAIN = 1e6
-_LANCZOS_STEPS = 24
-# A block solve is rarely done in fewer steps, so Chebyshev wins if it costs less than these.
-_FEWEST_BLOCK_STEPS = 5
+# However good the modes and the polynomial, a solve is rarely done in fewer steps.
+_FEWEST_BLOCK_STEPS, _FEWEST_CG_STEPS = 3, 8
+# The share of Chebyshev's steps that the optimal scaling typically saves.
+_OPTIMUM_SAVES = 0.15
 
 
 class Strategy:
@@ -49,29 +48,45 @@ class Strategy:
         if scaling is not None:
             self.scale = scaling.row if system.side == "left" else scaling.col
         self.operator, self.costs = system.operator(self.scale, tuned=False)
-        self.deflation: Deflation | None = None
         self.used: dict[str, None] = {}
-        self.waiting = 0
-        """The columns of this call that come after those in hand."""
-        self._tuned = False
-        self._single = True
-        self._rng = np.random.default_rng(0)
-        self._unaided = 0.0
-        """The cost of all solves since the modes were last improved."""
-        self._solved = self._lessons = 0
-        self._plain_steps = 0
-        column_bytes = self.operator.dtype.itemsize * len(self.scale)
-        self._room = min(_MOST_CANDIDATES, _CANDIDATE_BYTES // column_bytes)
-        self._widest = int(np.clip(_BLOCK_BYTES // column_bytes // 8 * 8, 8, _WIDTH))
+        """The methods that have run, in order."""
+        self._deflation: Deflation | None = None
+        self._tuned, self._single = False, True
+        self._column_bytes = self.operator.dtype.itemsize * len(self.scale)
+        self._room = min(_MOST_CANDIDATES, _CANDIDATE_BYTES // self._column_bytes)
+        self._waiting = self._lessons = 0
+        # The cost of the solves since the modes last improved, and of the last column.
+        self._spent = self._each = 0.0
+        # For one vector: the steps of plain CG, and the cost of a digit without and with modes.
+        self._plain_steps, self._digit = 0, {False: inf, True: 0.0}
 
     @property
     def modes(self) -> int:
-        return self.deflation.count if self.deflation else 0
+        return self._deflation.count if self._deflation else 0
 
     @property
-    def width(self) -> int:
-        """How many columns to take at once."""
-        return min(self._widest, _WIDTH // 2) if self.modes >= _WIDTH else self._widest
+    def _width(self) -> int:
+        widest = _WIDTH if self.costs.fused else _WIDTH_FOR_COSTLY_PRODUCTS
+        return min(widest, max(8, _BLOCK_BYTES // self._column_bytes // 8 * 8))
+
+    @property
+    def _scouts(self) -> int:
+        """The width of a block whose product costs about as much as two with one vector."""
+        affordable = int(2 * self.costs.alone / self.costs.shared)
+        return min(max(affordable, _NARROWEST_BLOCK), self._width)
+
+    def take(self, columns: int) -> int:
+        """How many of the waiting columns to solve next."""
+        if columns >= _NARROWEST_BLOCK or self._spent or self.scaling:
+            self._tune()
+        taken = min(columns, self._width)
+        self._waiting = columns - taken
+        return taken
+
+    def optimum_pays(self) -> bool:
+        """Whether the optimal scaling would repay itself. Only Chebyshev is sure to gain."""
+        work = self._spent + self._waiting * self._each
+        return list(self.used) == ["chebyshev"] and _OPTIMUM_SAVES * work > self.costs.optimizer()
 
     def correct(self, rhs: Array, goal: Goal, budget: int, method: str) -> tuple[Array, Array]:
         """Solve for unit columns in at most `budget` iterations. Returns those of each too.
@@ -79,17 +94,18 @@ class Strategy:
         The method "plain" is CG with nothing that could fail on a singular matrix.
         """
         columns = rhs.shape[1]
-        if method == "plain":
-            return self._one_by_one(rhs, goal, budget, aided=False)
-        alone = method == "cg" or (method == "auto" and columns < _NARROWEST_BLOCK)
-        if not alone or self._solved or self.scaling:
-            self._tune()
-        if method == "chebyshev" or (
-            method == "auto" and not alone and self._is_easy(rhs, goal, columns)
-        ):
+        if method in ("plain", "cg") or (method == "auto" and columns < _NARROWEST_BLOCK):
+            solution, counts = np.empty_like(rhs), np.zeros(columns, int)
+            for j in range(columns):
+                if method != "plain" and self._exploring_pays(columns - j + self._waiting):
+                    self._explore()
+                column, aim = np.ascontiguousarray(rhs[:, j]), goal.of(np.s_[j : j + 1])
+                solution[:, j], counts[j] = self._cg(column, aim, budget, method != "plain")
+            return solution, counts
+        self._tune()
+        if method == "chebyshev" or (method == "auto" and self._is_easy(rhs, goal)):
             return self._chebyshev(rhs, goal, budget)
-        if alone:
-            return self._one_by_one(rhs, goal, budget, aided=True)
+        self.used["block-cg"] = None
         return self._block(rhs, goal, budget)
 
     def _tune(self) -> None:
@@ -105,132 +121,96 @@ class Strategy:
             self._learn([np.ascontiguousarray(low / norms(low), self.operator.dtype)])
 
     @cached_property
-    def _lanczos(self) -> Lanczos:
-        lanczos = Lanczos(self.operator, np.ones(len(self.scale)), self._rng)
-        lanczos.advance(_LANCZOS_STEPS)
-        while not lanczos.has_converged(HIGH, 0.04) and lanczos.steps < 10 * _LANCZOS_STEPS:
-            lanczos.advance(_LANCZOS_STEPS // 2)
-        if lanczos.ritz_value(LOW) < -NEGATIVE * abs(lanczos.ritz_value(HIGH)):
-            raise IndefiniteError("it has a negative eigenvalue")
-        return lanczos
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(0)
 
     @cached_property
-    def _high(self) -> float:
-        return 1.04 * self._lanczos.ritz_value(HIGH) or 1.0
+    def _ends(self) -> Ends:
+        scaling, cond = self.scaling, None
+        if scaling is not None and scaling.shift == self.system.damp**2:
+            cond = scaling.cond ** (1 if scaling.side == "symmetric" else 2)
+        return Ends(self.operator, self._rng, cond)
 
-    def _low(self, most_steps: int) -> float | None:
-        """A little less than the lowest eigenvalue, if so many Lanczos steps can settle it."""
-        lanczos = self._lanczos
-        while (low := lanczos.ritz_value(LOW)) > 10 * FLAT * self._high:
-            if lanczos.has_converged(LOW, 0.2):
-                return 0.8 * low
-            if lanczos.steps >= most_steps:
-                break
-            lanczos.advance(max(_LANCZOS_STEPS, lanczos.steps // 4))
-        return None
+    def _charge(self, columns: int, each: float) -> None:
+        self._spent, self._each = self._spent + columns * each, each
 
-    def _is_easy(self, rhs: Array, goal: Goal, columns: int) -> bool:
-        """Whether Chebyshev alone is done before block CG has paid for its dense work."""
-        polynomial = self._polynomial(columns)
-        step = polynomial.degree + self.costs.block_step(columns) / self.costs.shared
-        affordable = _FEWEST_BLOCK_STEPS * step
-        reduction = goal.excess(rhs).max()
-
-        def suffices(low: float | None) -> bool:
-            if low is None or not low > FLAT * self._high:
-                return False
-            return chebyshev.steps_needed(low, self._high, reduction) <= affordable
-
-        return suffices(self._lanczos.ritz_value(LOW)) and suffices(self._low(int(affordable)))
-
-    def _chebyshev(self, rhs: Array, goal: Goal, budget: int) -> tuple[Array, Array]:
-        self.used["chebyshev"] = None
-        high, low = self._high, self._low(max(budget, 10_000))
-        if low is None:
-            raise ValueError(
-                'method="chebyshev" needs the lowest eigenvalue, and A is singular or too close '
-                'to it. Use method="auto".'
-            )
-        solution, residual, done = np.zeros_like(rhs), rhs, 0
-        gain = _SINGLE_GAIN * low / high
-        single = self.costs.fused and gain > 1e3 and rhs.shape[1] > 1
-        reduction = goal.excess(rhs).max()
-        sweeps = int(np.ceil(np.log(max(reduction, 2)) / np.log(gain))) if single else 1
-        for left in range(sweeps, 0, -1):
-            steps = chebyshev.steps_needed(low, high, 1.5 * reduction ** (1 / left))
-            steps = min(steps, budget - done)
-            if steps < 1:
-                break
-            solution += chebyshev.Polynomial(self.operator, low, high, steps, single)(residual)
-            done += steps
-            if left > 1:
-                residual = rhs - self.operator.multiply(solution)
-                reduction = goal.excess(residual).max()
-        return solution, np.full(rhs.shape[1], done)
-
-    def _polynomial(self, columns: int, budget: float = np.inf) -> chebyshev.Polynomial:
-        """The polynomial that costs a little more than the rest of a step."""
+    def _polynomial(
+        self, columns: int, budget: float = inf, least: float = 1
+    ) -> chebyshev.Polynomial:
+        """The polynomial that costs about twice as much as the rest of a step."""
         if columns == 1:
             degree = 2 * self.costs.cg_step(self.modes) / self.costs.polynomial_step()
         else:
-            degree = self.costs.block_step(columns, self.modes) / self.costs.shared
-        low = self.deflation.highest / 4 if self.deflation and self.modes else 0
-        return chebyshev.preconditioner(
-            self.operator,
-            max(low, FLAT * self._high),
-            self._high,
-            min(degree, _MOST_DEGREE, budget),
-            single=self._single,
-        )
+            degree = 2 * self.costs.block_step(columns, self.modes) / self.costs.shared
+        degree = min(max(degree, least), _MOST_DEGREE, budget)
+        return chebyshev.preconditioner(self.operator, self._ends, degree, single=self._single)
 
     def _deflated(
         self, rhs: Array, polynomial: chebyshev.Polynomial
     ) -> tuple[Array | float, Array, Callable[[Array], Array]]:
         """The start, its residual, and the preconditioner."""
-        if not (self.deflation and self.modes):
+        if not (self._deflation and self.modes):
             return 0.0, rhs, polynomial
-        start = self.deflation.solve(rhs)
-        return start, rhs - self.operator.multiply(start), self.deflation.after(polynomial)
+        start = self._deflation.solve(rhs)
+        return start, rhs - self.operator.multiply(start), self._deflation.after(polynomial)
 
-    def _one_by_one(
-        self, rhs: Array, goal: Goal, budget: int, *, aided: bool
-    ) -> tuple[Array, Array]:
-        solution, counts = np.empty_like(rhs), np.zeros(rhs.shape[1], int)
-        for j in range(rhs.shape[1]):
-            column, aim = np.ascontiguousarray(rhs[:, j]), goal.of(np.s_[j : j + 1])
-            if aided and self._exploring_pays(rhs.shape[1] - j + self.waiting):
-                self._explore()
-            self.used["cg"] = None
-            if aided and self.modes:
-                polynomial = self._polynomial(1, budget)
-                start, column, precondition = self._deflated(column, polynomial)
-                change, steps = cg(
-                    self.operator, column, aim, budget // polynomial.degree, precondition
-                )
-                solution[:, j], counts[j] = start + change, steps * polynomial.degree
-            else:
-                solution[:, j], counts[j] = cg(self.operator, column, aim, budget)
-            self._solved += 1
-            self._plain_steps = int(counts[j])
-            self._unaided += counts[j] * (self.costs.alone + self.costs.cg_step())
-        return solution, counts
+    def _is_easy(self, rhs: Array, goal: Goal) -> bool:
+        """Whether Chebyshev alone is done before block CG has paid for its dense work."""
+        columns = rhs.shape[1]
+        dense = self.costs.block_step(columns) / self.costs.shared
+        steps = _FEWEST_BLOCK_STEPS * (self._polynomial(columns).degree + dense)
+        floor = chebyshev.lowest_reached(self._ends.high, steps, goal.excess(rhs).max())
+        return self._ends.low(steps, floor) is not None
+
+    def _chebyshev(self, rhs: Array, goal: Goal, budget: int) -> tuple[Array, Array]:
+        self.used["chebyshev"] = None
+        low = self._ends.low(max(budget, 10_000))
+        if low is None:
+            raise ValueError(
+                'method="chebyshev" needs a positive lowest eigenvalue, and A is indefinite, '
+                'singular or too close to that. Use method="auto".'
+            )
+        solution, steps = chebyshev.iterate(self.operator, rhs, goal, budget, low, self._ends.high)
+        columns = rhs.shape[1]
+        self._charge(columns, steps * (self.costs.shared if columns > 1 else self.costs.alone))
+        return solution, np.full(columns, steps)
+
+    def _cg(self, rhs: Array, goal: Goal, budget: int, may_deflate: bool) -> tuple[Array, int]:
+        self.used["cg"] = None
+        deflate = may_deflate and self.modes > 0 and self._digit[True] < self._digit[False]
+        if deflate:
+            polynomial = self._polynomial(1, budget)
+            degree = polynomial.degree
+            start, residual, precondition = self._deflated(rhs, polynomial)
+            solution, steps = cg(self.operator, residual, goal, budget // degree, precondition)
+            solution += start
+            step = degree * self.costs.polynomial_step() + self.costs.cg_step(self.modes)
+        else:
+            solution, steps = cg(self.operator, rhs, goal, budget)
+            degree, step = 1, self.costs.cg_step()
+        self._charge(1, steps * (step + self.costs.alone))
+        # A run of a digit or two says little about the rate.
+        if (digits := log(max(goal.excess(rhs[:, None])[0], 1), 10)) > 2:
+            self._digit[deflate] = self._each / digits
+            self._plain_steps = max(self._plain_steps, steps * degree)
+        return solution, steps * degree
 
     def _exploring_pays(self, columns: int) -> bool:
-        """Whether single solves have cost, or are about to cost, what the modes would."""
-        if self._lessons or self._plain_steps < 2 * _LANCZOS_STEPS or self._room < _WIDTH:
-            return False
-        each = self._plain_steps * (self.costs.alone + self.costs.cg_step())
-        if self._unaided + columns * each < 3 * each:
+        """Whether single solves have cost, or are about to cost, what better modes would."""
+        work = self._spent + columns * self._each
+        if not self._plain_steps or work < 3 * self._each or self._room < 2 * self._width:
             return False
         self._tune()
-        search = self._widest * self._plain_steps * self.costs.shared
-        price = search + self.costs.ritz(min(self._room, len(self.scale)), _MOST_MODES)
-        return self._unaided + columns * each > price / 2
+        size, costs = len(self.scale), self.costs
+        at_best = _FEWEST_CG_STEPS * (3 * costs.cg_step(min(_MOST_MODES, size) // 2) + costs.alone)
+        search = self._scouts * self._plain_steps * costs.shared
+        price = search + costs.ritz(min(self._room, size), _MOST_MODES)
+        return self._each > 1.5 * at_best and work > price / 2 * 32**self._lessons
 
     def _explore(self) -> None:
         """Solve a block of made-up right-hand sides, for the sake of the modes that it reveals."""
         # Images stay clear of any null space.
-        rhs = self.operator.multiply(self.operator.random(self._rng, min(self._widest, 32)))
+        rhs = self.operator.multiply(self.operator.random(self._rng, self._scouts))
         rhs /= norms(rhs)
         goal = Goal(np.ones((1, len(rhs))), np.full((1, rhs.shape[1]), 1e-20))
         self._block(rhs, goal, 2 * self._plain_steps, exploring=True)
@@ -238,43 +218,46 @@ class Strategy:
     def _block(
         self, rhs: Array, goal: Goal, budget: int, *, exploring: bool = False
     ) -> tuple[Array, Array]:
-        columns = rhs.shape[1]
-        polynomial = self._polynomial(max(columns, 2), budget)
+        columns, costs = rhs.shape[1], self.costs
+        # To explore, take strides long enough that all of the directions can be kept.
+        least = columns * budget / self._room if exploring else 1
+        polynomial = self._polynomial(max(columns, 2), budget, least)
         start, residual, precondition = self._deflated(rhs, polynomial)
         found: list[Array] = []
-        room = self._room - self.modes
 
         def observe(directions: Array, curvature: float) -> None:
             if curvature < _SINGLE_CURVATURE:
                 polynomial.single = self._single = False
-            if (len(found) + 1) * columns <= room:
+            if self.modes + (len(found) + 1) * columns <= self._room:
                 found.append(directions)
 
         steps = budget // polynomial.degree
-        change, counts = block_cg(
-            self.operator, residual, goal, steps, precondition, self._high, observe
+        solution, counts = block_cg(
+            self.operator, residual, goal, steps, precondition, self._ends.high, observe
         )
-        if not exploring:
-            self.used["block-cg"] = None
-            self._solved += columns
-        each = counts.max() * (
-            self.costs.block_step(columns, self.modes) + polynomial.degree * self.costs.shared
-        )
-        self._unaided += columns * each
-        price = self.costs.ritz(self.modes + len(found) * columns, _MOST_MODES)
-        repaid = self._unaided + self.waiting * each > 3 * 4**self._lessons * price
-        if exploring or (repaid and counts.max() > _FEWEST_BLOCK_STEPS + 1):
+        solution += start
+        step = costs.block_step(columns, self.modes) + polynomial.degree * costs.shared
+        self._charge(columns, counts.max() * step)
+        # Modes can save the steps beyond the fewest, but each makes every step dearer.
+        at_best = _FEWEST_BLOCK_STEPS * (step + costs.block_step(columns, _MOST_MODES))
+        at_best -= _FEWEST_BLOCK_STEPS * costs.block_step(columns, self.modes)
+        saving = (self._spent + self._waiting * self._each) * (1 - at_best / max(self._each, 1))
+        price = costs.ritz(self.modes + len(found) * columns, _MOST_MODES)
+        if exploring or saving > 2 * 4**self._lessons * price:
             self._learn(found)
-            self._lessons, self._unaided = self._lessons + 1, 0.0
-        change += start
-        return change, counts * polynomial.degree
+            self._lessons, self._spent, self._digit[True] = self._lessons + 1, 0.0, 0.0
+        return solution, counts * polynomial.degree
 
     def _learn(self, candidates: list[Array]) -> None:
-        candidates = [*([self.deflation.modes] if self.deflation else []), *candidates]
-        count = sum(block.shape[1] for block in candidates)
-        if count:
+        candidates = [*([self._deflation.modes] if self._deflation else []), *candidates]
+        if count := sum(block.shape[1] for block in candidates):
             most = min(_MOST_MODES, self._room // 2, count, len(self.scale))
-            keep_images = most * len(self.scale) < self.costs.alone
-            self.deflation = Deflation(
-                self.operator, candidates, most, self._high, keep_images=keep_images
+            self._deflation = Deflation(
+                self.operator,
+                candidates,
+                most=most,
+                # The polynomial deals with higher modes for less.
+                below=8 * self._polynomial(self._width).low,
+                largest=self._ends.high,
+                keep_images=most * len(self.scale) < self.costs.alone,
             )

@@ -18,6 +18,7 @@ from optpc.linalg.kernels import CsrKernel
 from optpc.linalg.operators import Operator, ProductOperator
 from optpc.linalg.sparse import SparseOperator, scale_matrix
 from optpc.reductions.units import column_norms
+from optpc.solvers.chebyshev import PanelOperator
 from optpc.solvers.costs import Costs
 from optpc.solvers.goal import REMEDY, broken_product, norms
 
@@ -61,6 +62,7 @@ class System(ABC):
     """A problem whose solution x improves by `lift(z)`, where M z = `defect(b, x)`."""
 
     side: Side
+    damp = 0.0
     jacobi: Array
     """The scales that give M a unit diagonal, or ones where that is unknown."""
 
@@ -97,8 +99,9 @@ class System(ABC):
         if matrix is None:
             costs = Costs.of(self.A.matrix, len(scale), passes=1 + (self.side != "symmetric"))
             return ProductOperator(self.product, scale, self.A.dtype), costs
-        operator = SparseOperator(matrix) if sp.issparse(matrix) else DenseOperator(matrix)
-        return operator, Costs.of(matrix, len(scale), fused=operator.has_single_precision)
+        fused = sp.issparse(matrix) and CsrKernel(matrix).compiled
+        kind = PanelOperator if fused else SparseOperator if sp.issparse(matrix) else DenseOperator
+        return kind(matrix), Costs.of(matrix, len(scale), fused=fused)
 
 
 class Definite(System):

@@ -28,11 +28,13 @@ typedef struct {
 #define REAL float
 #define NAME(x) x##_single
 #include "blocks.h"
+#include "polynomial.h"
 #undef REAL
 #undef NAME
 #define REAL double
 #define NAME(x) x##_double
 #include "blocks.h"
+#include "polynomial.h"
 #include "factor.h"
 
 TUNED static double dot(const double *x, const double *y, int64_t n) {
@@ -136,6 +138,18 @@ static PyObject *call_relax(PyObject *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+static PyObject *call_chebyshev(PyObject *self, PyObject *args) {
+    Csr a;
+    void *x, *b, *other;
+    double *weights, centre;
+    Py_ssize_t steps, width, begin, end;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&O&ndnnn", as_csr, &a, ARRAY(x), ARRAY(b), ARRAY(other),
+                          ARRAY(weights), &steps, &centre, &width, &begin, &end))
+        return NULL;
+    IN_PRECISION(chebyshev, x, b, other, weights, steps, centre, width, begin, end);
+    Py_RETURN_NONE;
+}
+
 static PyObject *call_solve(PyObject *self, PyObject *args) {
     Factor f;
     double *rhs, *solution;
@@ -176,6 +190,7 @@ static PyMethodDef methods[] = {
     {"multiply", call_multiply, METH_VARARGS, NULL},
     {"sweep", call_sweep, METH_VARARGS, NULL},
     {"relax", call_relax, METH_VARARGS, NULL},
+    {"chebyshev", call_chebyshev, METH_VARARGS, NULL},
     {"solve", call_solve, METH_VARARGS, NULL},
     {"lanczos", call_lanczos, METH_VARARGS, NULL},
     {"count_fill", call_count_fill, METH_VARARGS, NULL},
