@@ -104,17 +104,6 @@ def _first_blocks(problem: DenseProblem, run: Run) -> PowerIteration:
         noise += 1j * run.rng.standard_normal(shape)
     high, weighted = noise
     if (start := run.start) is not None:
-        proof = start.certificate
-        if proof is not None and all(
-            block.shape == high.shape and np.can_cast(block.dtype, problem.dtype) and block.any()
-            for block in (proof.low, proof.high)
-        ):
-            # A trace of noise lets modes grow that the old matrix did not have.
-            old = proof.high / start.col[:, None], start.row[:, None] * (problem.matrix @ proof.low)
-            high, weighted = (
-                block / np.abs(block).max() + 1e-4 * part
-                for block, part in zip(old, noise, strict=True)
-            )
         high, weighted = start.col[:, None] * high, start.row[:, None] * weighted
     return PowerIteration(problem.matrix, high, weighted)
 

@@ -7,6 +7,7 @@ from math import inf
 
 import numpy as np
 
+from optpc.linalg.blocks import EPSILON
 from optpc.methods.incumbent import Incumbent
 from optpc.methods.interior_point import newton
 from optpc.methods.interior_point.programs import Program
@@ -57,7 +58,7 @@ class Path:
                 marked_gap, marked_upper, waited = gap, program.upper(), 0
             elif waited == _PATIENCE:
                 break
-        self.reason = STALLED
+        self.reason = ROUNDING if marked_gap < EPSILON**0.5 else STALLED
 
 
 def follow(problem: Problem, program: Program, best: Incumbent, run: Run) -> str:
