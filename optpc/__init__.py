@@ -7,8 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from optpc.errors import ScalingWarning as ScalingWarning
+    from optpc.io import read_matrix as read_matrix
     from optpc.optimize import optimal_scaling as optimal_scaling
+    from optpc.plot import plot_scaling as plot_scaling
+    from optpc.preconditioners import LeastSquaresPreconditioner as LeastSquaresPreconditioner
+    from optpc.preconditioners import OptimalPreconditioner as OptimalPreconditioner
     from optpc.scaling import Scaling as Scaling
+    from optpc.solvers.least_squares import lsmr as lsmr
+    from optpc.solvers.least_squares import lsqr as lsqr
+    from optpc.solvers.solver import Solver as Solver
+    from optpc.verification import verify as verify
 
 # Loaded on first use, so that the command line answers --help without waiting for SciPy.
 _HOMES = {
@@ -22,6 +30,7 @@ _HOMES = {
     "lsmr": "solvers.least_squares",
     "Solver": "solvers.solver",
     "read_matrix": "io",
+    "plot_scaling": "plot",
 }
 __all__ = sorted(_HOMES)
 

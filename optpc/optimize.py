@@ -34,6 +34,9 @@ def optimal_scaling(
     shift: float | str | None = None,
     nullspace: Any = None,
     max_spread: float | None = None,
+    diagonal: Any = None,
+    inverse: Any = None,
+    sample: int | float | str | None = None,
     start: Any = None,
     maxiter: int | None = None,
     time_limit: float | None = None,
@@ -46,8 +49,8 @@ def optimal_scaling(
 
     Parameters
     ----------
-    A : array or sparse matrix
-        Real or complex. Never modified.
+    A : array, sparse matrix, LinearOperator, or iterable of row blocks
+        Real or complex. Never modified. Row blocks are for side="right", and are read once.
     side : {"symmetric", "right", "left", "both"}
         "symmetric" scales the rows and columns of a Hermitian positive definite A alike.
         "right" scales the columns, "left" the rows, and "both" each on its own. For a
@@ -64,6 +67,14 @@ def optimal_scaling(
         For a semidefinite A, a vector or columns that span its null space.
     max_spread : float, optional
         On each side, the largest scale is at most this many times the smallest.
+    diagonal : array, optional
+        For a LinearOperator, the diagonal of M (see `shift`). Without it, it is estimated.
+    inverse : LinearOperator, matrix or callable, optional
+        A positive definite approximation of inv(M), such as a multigrid cycle. It takes the
+        place of a factorisation, where the lowest eigenvalues are slow to find.
+    sample : int, float or "auto", optional
+        Use only this many rows, or this fraction, of a tall A ("right"); or columns of a wide
+        one ("left"). The figures then describe the sample, and `verify` gives the whole's.
     start : Scaling, array or (row, col), optional
         A warm start: the result for a similar matrix, or its scales. The result is no worse.
     maxiter, time_limit : optional
@@ -98,6 +109,9 @@ def optimal_scaling(
         shift=shift,
         nullspace=nullspace,
         max_spread=max_spread,
+        diagonal=diagonal,
+        inverse=inverse,
+        sample=sample,
         start=start,
         maxiter=maxiter,
         time_limit=time_limit,
@@ -201,7 +215,9 @@ def _user_scales(reduction: Reduction, answer: Candidate, run: Run) -> tuple[Arr
     scales = np.concatenate([outer.row, outer.col])
     if problem.processes.any(not (np.isfinite(scales).all() and (scales > 0).all())):
         raise ValueError(validation.OUT_OF_RANGE)
-    return (outer.col, outer.row) if reduction.mirrored else (outer.row, outer.col)
+    # One number in memory, however many rows the data have.
+    row = outer.row if reduction.stands_for is None else np.broadcast_to(1.0, reduction.stands_for)
+    return (outer.col, row) if reduction.mirrored else (row, outer.col)
 
 
 def _status(reduction: Reduction, answer: Candidate, gap: float, options: Options) -> str:
@@ -225,6 +241,11 @@ def _status(reduction: Reduction, answer: Candidate, gap: float, options: Option
         remarks.append("cond is only an estimate from below")
     if reduction.caveat:
         remarks.append(reduction.caveat)
+    if reduction.sampled:
+        remarks.append(
+            f"the figures describe a sample of {reduction.sampled:,} of {reduction.stands_for:,} "
+            f"{'columns' if reduction.mirrored else 'rows'}, and optpc.verify gives the whole's"
+        )
     if reduction.shift:
         gram = {"right": "Aᴴ A", "left": "A Aᴴ"}.get(options.side, "A")
         remarks.append(f"the figures describe the shifted matrix, {gram} + {reduction.shift:.3g} I")
@@ -256,4 +277,5 @@ def _conclude(reduction: Reduction, answer: Candidate, options: Options, run: Ru
         history=tuple(run.history),
         rank=reduction.rank,
         shift=reduction.shift,
+        sampled=reduction.sampled,
     )

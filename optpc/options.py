@@ -44,6 +44,9 @@ class Options:
     shift: float | str | None = None
     nullspace: Any = None
     max_spread: float | None = None
+    diagonal: Any = None
+    inverse: Any = None
+    sample: int | float | str | None = None
     start: Any = None
     maxiter: int | None = None
     time_limit: float | None = None

@@ -59,6 +59,8 @@ class Scaling:
         How many singular values count as nonzero. None if A was too large to tell.
     shift : float
         If positive, every figure describes the shifted matrix, and not A.
+    sampled : int or None
+        If set, every figure describes a sample of this many rows (columns for "left").
     """
 
     side: Side
@@ -77,6 +79,7 @@ class Scaling:
     history: tuple[Step, ...]
     rank: int | None = None
     shift: float = 0.0
+    sampled: int | None = None
 
     def __post_init__(self) -> None:
         proof = self.certificate
@@ -104,6 +107,8 @@ class Scaling:
         ]
         if self.rank is not None and self.rank < min(len(self.row), len(self.col)):
             rows.insert(0, ("rank", str(self.rank)))
+        if self.sampled:
+            rows.insert(0, ("all for a sample of", f"{self.sampled:,}"))
         if self.shift:
             rows.insert(0, ("all for the shift", f"{self.shift:.5g}"))
         title = (

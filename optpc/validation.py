@@ -49,13 +49,13 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
     return matrix
 
 
-def require_finite(matrix: Matrix, name: str = "A") -> None:
+def require_finite(matrix: Matrix, name: str = "A", *, first_row: int = 0) -> None:
     finite = np.isfinite(matrix.data if sp.issparse(matrix) else matrix)
     if not finite.all():
         i, j = _position(matrix, int(finite.argmin()))
         raise ValueError(
-            f"{name}[{i}, {j}] is {matrix[i, j]}. Replace every NaN and inf with a number "
-            f"({finite.size - np.count_nonzero(finite)} found)."
+            f"{name}[{first_row + i}, {j}] is {matrix[i, j]}. Replace every NaN and inf with a "
+            f"number ({finite.size - np.count_nonzero(finite)} found)."
         )
 
 

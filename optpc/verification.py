@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, nan
 from typing import Any
 
@@ -17,13 +17,16 @@ from optpc.linalg.dense import triangular_factor
 from optpc.linalg.sparse import scale_matrix
 from optpc.methods.run import Run
 from optpc.options import Options
-from optpc.reductions import reduce
+from optpc.products import Products, is_operator
+from optpc.reductions import compressed, reduce, reduce_stored
 from optpc.reductions.base import Reduction
 from optpc.reductions.deficient import affordable
+from optpc.reductions.matrix_free import is_worth_reading
 from optpc.reductions.shift import shifted
 from optpc.reductions.start import as_start
 from optpc.reductions.units import densified, nonempty_rows, stored_adjoint, unit_columns
 from optpc.scaling import Scaling, percent
+from optpc.tall import Compressed
 
 # A reported cond has each of its two eigenvalues to 1e-3.
 _COND_TOLERANCE = 3e-3
@@ -72,7 +75,7 @@ def verify(A: Any, scaling: Scaling) -> Verification:
 
     Parameters
     ----------
-    A : array or sparse matrix
+    A : array, sparse matrix, LinearOperator, or iterable of row blocks
         The matrix, unshifted: the scaling knows its own `shift`.
     scaling : Scaling
 
@@ -81,7 +84,7 @@ def verify(A: Any, scaling: Scaling) -> Verification:
     Verification
         True if `cond` and `cond_baseline` are right to 0.3%, the rank is right, and the
         certificate proves `lower_bound`. A scaling that belongs to another matrix gives a
-        false result, and no error.
+        false result, and no error. For a sampled scaling the figures are those of all of A.
 
     Examples
     --------
@@ -96,14 +99,25 @@ def verify(A: Any, scaling: Scaling) -> Verification:
             f"scaling is a {type(scaling).__name__}. Call verify(A, scaling) with the result of "
             "optimal_scaling, or with a preconditioner's .scaling."
         )
-    matrix = validation.as_matrix(A)
-    if fault := _misfit(scaling, matrix.shape):
-        return Verification(nan, 1.0, (fault,))
     options = Options(side=scaling.side, method="jacobi", shift=scaling.shift or None)
+    run = Run(rtol=3e-3, rng=options.generator())
+    asymmetry = validation.asymmetry_allowed(A)
+    if is_operator(A) and is_worth_reading(Products(A), options):
+        A = Products(A).to_dense()
+    data = Compressed(A, None) if is_operator(A) else compressed(A, options, run)
+    matrix = Products(A) if is_operator(A) else validation.as_matrix(data.matrix)
+    m, n = matrix.shape
+    shape = (m, data.rows or n) if scaling.side == "left" else (data.rows or m, n)
+    if fault := _misfit(scaling, shape):
+        return Verification(nan, 1.0, (fault,))
     try:
-        reduction = reduce(A, options, Run(rtol=3e-3, rng=options.generator()))
+        if isinstance(matrix, Products):
+            return _verify_operator(scaling, reduce(A, options, run))
+        reduction = reduce_stored(matrix, options, run, asymmetry, data)
     except ValueError as error:
         return Verification(nan, 1.0, (str(error),))
+    reduction.stands_for = data.rows
+    scaling = replace(scaling, row=scaling.row[:m], col=scaling.col[:n])
 
     # From here on, "left" is "right" of the adjoint.
     row, col = scaling.row, scaling.col
@@ -118,9 +132,31 @@ def verify(A: Any, scaling: Scaling) -> Verification:
     except _MalformedError as error:
         bound = 1.0
         faults.append(str(error))
+    if scaling.sampled:
+        # Its claims are of a sample that is gone. These figures are what is true of the whole.
+        return Verification(cond, bound, tuple(faults))
+    faults += _false_claims(scaling, cond, reduction.cond_baseline, bound)
+    if not scaling.cond_before <= _most_cond(matrix, reduction.rank) * (1 + _COND_TOLERANCE):
+        faults.append(f"cond_before is reported as {scaling.cond_before:.6g} or more, and is less")
+    if None not in (scaling.rank, reduction.rank) and scaling.rank != reduction.rank:
+        faults.append(f"rank is reported as {scaling.rank}, and is {reduction.rank}")
+    return Verification(cond, bound, tuple(faults))
+
+
+def _verify_operator(scaling: Scaling, reduction: Reduction) -> Verification:
+    """The baseline is not rechecked: it rests on a diagonal that was given or estimated."""
+    inner = as_start(scaling, reduction)
+    cond = reduction.problem.spectrum(inner.row, inner.col).cond
+    bound = reduction.problem.bound(inner.certificate) if inner.certificate else 1.0
+    faults = _false_claims(scaling, cond, scaling.cond_baseline, bound)
+    return Verification(cond, bound, tuple(faults))
+
+
+def _false_claims(scaling: Scaling, cond: float, baseline: float, bound: float) -> list[str]:
+    faults = []
     for name, claim, found in (
         ("cond", scaling.cond, cond),
-        ("cond_baseline", scaling.cond_baseline, reduction.cond_baseline),
+        ("cond_baseline", scaling.cond_baseline, baseline),
     ):
         tolerance = _COND_TOLERANCE + 10 * EPSILON * found
         if not (abs(claim / found - 1) <= tolerance or (name != "cond" and tolerance > 1)):
@@ -129,11 +165,7 @@ def verify(A: Any, scaling: Scaling) -> Verification:
         faults.append(
             f"lower_bound is claimed as {scaling.lower_bound:.6g}, and {bound:.6g} is proven"
         )
-    if not scaling.cond_before <= _most_cond(matrix, reduction.rank) * (1 + _COND_TOLERANCE):
-        faults.append(f"cond_before is reported as {scaling.cond_before:.6g} or more, and is less")
-    if None not in (scaling.rank, reduction.rank) and scaling.rank != reduction.rank:
-        faults.append(f"rank is reported as {scaling.rank}, and is {reduction.rank}")
-    return Verification(cond, bound, tuple(faults))
+    return faults
 
 
 class _MalformedError(ValueError):
@@ -200,9 +232,13 @@ def _bound(matrix: Matrix, scaling: Scaling, reduction: Reduction) -> float:
             return 1.0
         # Mass on an empty column can only lower the least ratio.
         return lower_bound(tall.__matmul__, side, proof)
-    if rank == columns and (m > n or (m == n and side == "right")):
+    stand_in = reduction.stands_for is not None
+    if rank == columns and (stand_in or m > n or (m == n and side == "right")):
         _require_rows(proof, n)
         return lower_bound(matrix.__matmul__, "right", proof)
+    if stand_in:
+        _require_rows(proof, n)
+        proof = Certificate(matrix @ proof.low, matrix @ proof.high)
     _require_rows(proof, m)
     flipped = adjoint(matrix)
     bound = total(proof.low, proof.high) * least(flipped @ proof.high, flipped @ proof.low)

@@ -17,7 +17,7 @@ LAYERS = [
     "solvers",
     "preconditioners",
     "optimize",
-    "cache verification iterations reductions tall",
+    "cache verification iterations reductions tall products",
     "options progress",
     "methods",
     "problem validation scaling",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
@@ -25,7 +27,7 @@ def triangular_factor(matrix: Matrix) -> Array:
     """The R of a QR factorisation, taken a block of rows at a time to keep O(n²) memory."""
     m, n = matrix.shape
     height = max(4 * n, _QR_BLOCK_ENTRIES // n)
-    factor = np.empty((0, n), matrix.dtype)
+    factor: Any = np.empty((0, n), matrix.dtype)
     for first in range(0, m, height):
         rows = matrix[first : first + height]
         stack = np.vstack([factor, rows.toarray() if sp.issparse(rows) else rows])

@@ -55,6 +55,9 @@ class Reduction(ABC):
     mirrored = False
     """Whether that matrix is the adjoint of the user's, so that rows and columns trade places."""
     shift = 0.0
+    stands_for: int | None = None
+    """If that matrix is the small stand-in for tall data, how many rows the data have."""
+    sampled: int | None = None
     caveat = ""
     """What the user must be warned of, whatever the method finds."""
 

@@ -167,7 +167,16 @@ class DeficientRightReduction(_DeficientReduction):
             for block in (answer.certificate.low, answer.certificate.high)
         )
         padding = matrix @ self._padding(run)
-        return range_proof(self._unit, Certificate(low, high), padding, run.rtol)
+        proof, bound = range_proof(self._unit, Certificate(low, high), padding, run.rtol)
+        if self.stands_for is not None:
+            proof = Certificate(self._coefficients(proof.low), self._coefficients(proof.high))
+        return proof, bound
+
+    def _coefficients(self, block: Array) -> Array:
+        """C with A C = block. Unlike the block, it serves the tall data as well as the stand-in."""
+        values, vectors = self.singular_pairs
+        image = adjoint(self._unit.matrix) @ block[self._unit.rows]
+        return self._block_outward((vectors / values**2) @ (adjoint(vectors) @ image))
 
 
 class DeficientSymmetricReduction(_DeficientReduction):

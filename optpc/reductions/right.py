@@ -15,6 +15,7 @@ from optpc.linalg.operators import Operator, ProductOperator
 from optpc.methods.run import Run
 from optpc.options import Options
 from optpc.problem import DenseProblem, OperatorProblem
+from optpc.products import scaled_inverse
 from optpc.reductions.base import RANK_TOLERANCE, ColumnReduction, Reduction, pose, require_method
 from optpc.reductions.deficient import DeficientRightReduction, affordable
 from optpc.reductions.dense import DENSE_COPIES, DenseReduction
@@ -62,6 +63,7 @@ def reduce_right(matrix: Matrix, options: Options, run: Run, *, in_range: bool) 
         return ColumnReduction(problem, unit.baseline, len(unit.rows), unit.columns)
 
     gram = gram_operator(unit.matrix)
+    gram.approximate_inverse = scaled_inverse(options.inverse, unit.baseline, unit.columns)
     can_factor = affordable(m, n, matrix.dtype)
     with suppress(NotPositiveDefiniteError):
         problem = pose(gram, "right", run)

@@ -13,6 +13,7 @@ from optpc.linalg.operators import Operator
 from optpc.linalg.sparse import SparseOperator, scale_matrix
 from optpc.methods.run import Run
 from optpc.options import Options
+from optpc.products import scaled_inverse
 from optpc.reductions.base import ColumnReduction, Reduction, pose, require_method
 from optpc.reductions.deficient import SINGULAR_EIGENVALUE, DeficientSymmetricReduction
 from optpc.reductions.semidefinite import rank_caveat, reduce_semidefinite, scaled_null_space
@@ -53,6 +54,7 @@ def reduce_symmetric(matrix: Matrix, options: Options, run: Run, asymmetry: floa
         if nullspace is not None:
             nullspace = nullspace[active] if nullspace[active].any() else None
     operator = stored_operator(unit)
+    operator.approximate_inverse = scaled_inverse(options.inverse, jacobi, active)
     reduction = None if nullspace is not None else _definite(operator, jacobi, active, run)
     if reduction is not None:
         return reduction

@@ -1,0 +1,136 @@
+"""A `LinearOperator`, which is used through its products alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from optpc import validation
+from optpc.errors import NotPositiveDefiniteError
+from optpc.linalg.blocks import Array
+from optpc.linalg.diagonal import estimate_diagonal
+from optpc.linalg.operators import Operator, ProductOperator
+from optpc.methods.run import Run
+from optpc.options import Options
+from optpc.products import Products, scaled_inverse
+from optpc.reductions.base import ColumnReduction, Reduction, pose, require_method
+from optpc.reductions.semidefinite import reduce_semidefinite
+
+# Reading off this many columns takes fewer products than optimising through them would.
+_MOST_COLUMNS_READ, _MOST_ENTRIES_READ = 500, 4_000_000
+
+
+def is_worth_reading(A: Products, options: Options) -> bool:
+    """Whether to read the entries off, which opens every side and method, and finds the rank."""
+    m, n = A.shape
+    helped = options.diagonal is not None or options.inverse is not None
+    return not helped and min(m, n) <= _MOST_COLUMNS_READ and m * n <= _MOST_ENTRIES_READ
+
+
+def reduce_matrix_free(A: Products, options: Options, run: Run) -> Reduction:
+    _require_supported(A.shape, options)
+    mirrored, gram = options.side == "left", options.side != "symmetric"
+    A, shift = (A.adjoint if mirrored else A), float(options.shift or 0)
+    m, n = A.shape
+    require_method(options.method, "right" if gram else "symmetric", "a LinearOperator")
+
+    def product(block: Array) -> Array:
+        image = A.adjoint @ (A @ block) if gram else A @ block
+        return image + shift * block if shift else image
+
+    if options.diagonal is None:
+        diagonal = estimate_diagonal(product, n, A.dtype, run.rng)
+    else:
+        diagonal = _given_diagonal(options.diagonal, n) + shift
+    active = _nonempty(product, diagonal, run.rng)
+    baseline = validation.positive_diagonal(np.where(active, diagonal, 1))[active] ** -0.5
+    operator = ProductOperator(_restricted(product, active), baseline, A.dtype)
+    _require_hermitian(operator, A.asymmetry, run.rng, gram=gram)
+    operator.approximate_inverse = scaled_inverse(options.inverse, baseline, active)
+
+    side = "right" if gram else options.side
+    nullspace = None if options.nullspace is None else validation.as_columns(options.nullspace, n)
+    try:
+        if nullspace is not None:
+            raise NotPositiveDefiniteError("it has a null space")
+        reduction = ColumnReduction(pose(operator, side, run), baseline, m, active)
+    except NotPositiveDefiniteError:
+        reduction = reduce_semidefinite(
+            operator,
+            baseline,
+            run,
+            nullspace=None if nullspace is None else nullspace[active],
+            side=side,
+            rows=m,
+            active=active,
+            noise=A.asymmetry,
+        )
+    reduction.mirrored, reduction.shift = mirrored, shift
+    return reduction
+
+
+def _require_supported(shape: tuple[int, int], options: Options) -> None:
+    m, n = shape
+    if options.side == "symmetric":
+        validation.require_square(shape)
+    elif not {"right": m >= n or options.shift, "left": m < n, "both": False}[options.side]:
+        raise ValueError(
+            f'side="{options.side}" needs the entries of this {m} x {n} A. Pass an array or a '
+            'sparse matrix. A LinearOperator takes "symmetric", "right" unless it is wide, and '
+            '"left" if it is.'
+        )
+    if options.shift == "auto":
+        raise ValueError('shift="auto" needs the entries of A. Pass the shift as a number.')
+
+
+def _given_diagonal(given: Any, n: int) -> Array:
+    diagonal = np.asarray(given)
+    if diagonal.dtype.kind not in "iufc" or diagonal.shape != (n,):
+        raise ValueError(
+            f"diagonal= has the shape {diagonal.shape} and the type {diagonal.dtype}. Pass {n} "
+            'numbers: the diagonal of A, or for side="right" the squared norms of its columns.'
+        )
+    if not (finite := np.isfinite(diagonal)).all():
+        i = int(finite.argmin())
+        raise ValueError(f"diagonal[{i}] is {diagonal[i]}. Pass finite numbers, or no diagonal=.")
+    return diagonal.real.astype(float)
+
+
+def _nonempty(
+    product: Callable[[Array], Array], diagonal: Array, rng: np.random.Generator
+) -> Array:
+    """A zero on the diagonal is no error if its whole row is zero."""
+    active = diagonal != 0
+    if not active.all():
+        active |= product(rng.standard_normal(len(diagonal))) != 0
+        validation.require_nonzero(active)
+    return active
+
+
+def _restricted(product: Callable[[Array], Array], active: Array) -> Callable[[Array], Array]:
+    def on_active(block: Array) -> Array:
+        whole = np.zeros((len(active), *block.shape[1:]), block.dtype)
+        whole[active] = block
+        return product(whole)[active]
+
+    return product if active.all() else on_active
+
+
+def _require_hermitian(
+    operator: Operator, allowed: float, rng: np.random.Generator, *, gram: bool
+) -> None:
+    probes = operator.random(rng, 4)
+    images = operator.multiply(probes)
+    small = probes.conj().T @ images
+    # Each entry is a sum of n random terms, about as large as the norm of an image.
+    skew = np.abs(small - small.conj().T).max() / np.linalg.norm(images)
+    if skew > allowed:
+        raise ValueError(
+            f"A.rmatvec is not the adjoint of A.matvec: they differ by about {skew:.1g}. It must "
+            "multiply by the conjugate transpose."
+            if gram
+            else f"A is not Hermitian (symmetric): scaled, it differs from its adjoint by about "
+            f'{skew:.1g}. Use side="right" for a nonsymmetric operator.'
+        )

@@ -1,0 +1,101 @@
+"""Any tall input as a sequence of row blocks in double precision."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from optpc import validation
+from optpc.linalg.blocks import Matrix
+
+_BLOCK_ENTRIES = 1 << 21
+
+
+def is_stream(A: Any) -> bool:
+    """Whether A is an iterable of row blocks, rather than one matrix or a list of its rows."""
+    if isinstance(A, list | tuple):
+        return bool(A) and getattr(A[0], "ndim", 0) == 2
+    is_matrix = sp.issparse(A) or hasattr(A, "__array__") or hasattr(A, "matvec")
+    return isinstance(A, Iterable) and not (is_matrix or isinstance(A, str | bytes | Mapping))
+
+
+def block_height(columns: int) -> int:
+    return max(4 * columns, _BLOCK_ENTRIES // columns)
+
+
+def stack(blocks: list[Matrix]) -> Matrix:
+    if len(blocks) == 1:
+        return blocks[0]
+    if all(map(sp.issparse, blocks)):
+        return sp.csr_array(sp.vstack(blocks))
+    return np.vstack([block.toarray() if sp.issparse(block) else block for block in blocks])
+
+
+class Rows:
+    """Iterates over dense or CSR blocks. Those of a `matrix` are not checked for NaN: a pass of
+    its own for that would take as long as the Gram matrix, whose diagonal shows it too."""
+
+    def __init__(self, A: Any) -> None:
+        self.count = 0
+        """The rows in all, or those read so far from a stream."""
+        self.repeatable = not is_stream(A)
+        if not self.repeatable:
+            rest = self._read_stream(A)
+            A = next(rest)
+            self._stream = chain([A], rest)
+            # Only the last block can be short, and then it is the whole matrix.
+            self.repeatable = self.count < block_height(A.shape[1])
+        elif sp.issparse(A):
+            A = sp.csr_array(A)
+        elif isinstance(A, np.ndarray) and not np.ma.is_masked(A):
+            A = np.asarray(A)
+        else:
+            A = validation.as_matrix(A)
+        validation.as_matrix(A[:1] if A.ndim == 2 else A)
+        self.matrix: Matrix = A
+        """All the rows if `repeatable`, and else the first block."""
+        self.count = A.shape[0]
+
+    def __iter__(self) -> Iterator[Matrix]:
+        if not self.repeatable:
+            yield from self._stream
+            return
+        height = block_height(self.matrix.shape[1])
+        for first in range(0, self.count, height):
+            yield in_double(self.matrix[first : first + height])
+
+    def _read_stream(self, blocks: Iterable[Any]) -> Iterator[Matrix]:
+        """The user's blocks, checked, and joined where they are too small to be efficient."""
+        waiting: list[Matrix] = []
+        columns, given = 0, 0
+        for index, raw in enumerate(blocks):
+            if getattr(raw, "ndim", 0) == 2 and raw.shape[0] == 0:
+                continue
+            block = validation.as_matrix(raw, f"(block {index} of A)")
+            columns = columns or block.shape[1]
+            if block.shape[1] != columns:
+                raise ValueError(
+                    f"block {index} of A has {block.shape[1]} columns, and those before it have "
+                    f"{columns}. Give every block all the columns."
+                )
+            self.count += block.shape[0]
+            if self.count - given >= block_height(columns):
+                yield stack([*waiting, block])
+                waiting, given = [], self.count
+            else:
+                # A reader may fill the same buffer again for its next block.
+                waiting.append(block.copy())
+        if not self.count:
+            raise ValueError(
+                "A gave no rows. An iterator can be read only once: make a new one for each call."
+            )
+        if waiting:
+            yield stack(waiting)
+
+
+def in_double(block: Matrix) -> Matrix:
+    return block.astype(complex if block.dtype.kind == "c" else float, copy=False)
