@@ -1,4 +1,4 @@
-"""Row and two-sided scaling: against bisection, on a large square matrix, and on a very tall one."""
+"""Row and two-sided scaling: beside bisection, on a large square matrix, and on a tall one."""
 
 import warnings
 from functools import partial

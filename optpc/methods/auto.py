@@ -18,7 +18,7 @@ from optpc.linalg.dense import FactoredOperator, triangular_factor
 from optpc.methods import interior_point, low_rank, ruiz, two_sided_power
 from optpc.methods.incumbent import Incumbent
 from optpc.methods.interior_point import capping
-from optpc.methods.run import ROUNDING, Candidate, Run
+from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import DenseProblem, OperatorProblem, Problem
 
 # About ten seconds a step on one core: n = 2,500 for one side, and n = 2,000 for both.
@@ -37,8 +37,7 @@ def solve(problem: Problem, run: Run) -> Candidate:
         return answer
     if not interior_point.is_affordable(problem, run, _BEARABLE_WORK):
         return answer
-    with _amended(run, start=answer):
-        return replace(interior_point.solve(problem, run), method="interior-point")
+    return _take_over(problem, answer, run)
 
 
 @contextmanager
@@ -73,15 +72,17 @@ def _with_takeover(
     rounds = len(run.history) + max(_LEAST_ROUNDS, problem.size)
     with _amended(run, maxiter=rounds if run.maxiter is None else min(rounds, run.maxiter)):
         answer = replace(first(problem, run), method="low-rank")
-    if answer.reason == ROUNDING:
-        # It has met rtol, or the limit that rounding sets for every method.
+    out_of_rounds = answer.reason != ROUNDING and len(run.history) >= rounds
+    if not (answer.reason == STALLED or out_of_rounds):
         return answer
-    if reason := run.exhausted():
-        return replace(answer, reason=reason)
+    return _take_over(problem, answer, run)
+
+
+def _take_over(problem: Problem, answer: Candidate, run: Run) -> Candidate:
     before = len(run.history)
     with _amended(run, start=answer):
         better = interior_point.solve(problem, run)
-    return replace(better, method="interior-point" if len(run.history) > before else "low-rank")
+    return replace(better, method="interior-point" if len(run.history) > before else answer.method)
 
 
 def _no_worse_than_rivals(problem: DenseProblem, answer: Candidate, run: Run) -> Candidate:
