@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class _Record(NamedTuple):
     subject: tuple[int, ...]
     """The identity and the state of the Mat that was scaled, and the state of Pmat."""
     keywords: dict[str, Any]
-    count: int
+    setups: int
 
 
 class OptimalPC:
@@ -118,7 +119,7 @@ class OptimalPC:
             f"condition number {scaling.cond:.6g} (baseline {scaling.cond_baseline:.6g})",
             f"proven lower bound {scaling.lower_bound:.6g}, gap {100 * scaling.gap:.3g}%",
             scaling.status,
-            f"set-ups {record.count}, the last with {scaling.iterations} rounds "
+            f"set-ups {record.setups}, the last with {scaling.iterations} rounds "
             f"in {scaling.seconds:.3g} s",
         ):
             viewer.printfASCII(f"  {line}\n")
@@ -176,7 +177,7 @@ class OptimalPC:
         given, self._given = self._given, None
         if given is not None:
             scaling = local_part(given, role.mat, role.side, ranks)
-            pc.setAttr(_RECORD, _Record(scaling, subject, keywords, last.count if last else 0))
+            pc.setAttr(_RECORD, _Record(scaling, subject, keywords, last.setups if last else 0))
             return scaling
         options = settings.core_options(keywords)
         if last is not None and not ranks.any(not _fits(last.scaling, role)):
@@ -192,7 +193,7 @@ class OptimalPC:
             options = replace(options, nullspace=null_space(pmat, *[amat] * same_space))
         observer = _observer(pc, options.callback, keywords.get("monitor", False))
         scaling = scale_mat(role.mat, replace(options, callback=observer), ranks)
-        pc.setAttr(_RECORD, _Record(scaling, subject, keywords, last.count + 1 if last else 1))
+        pc.setAttr(_RECORD, _Record(scaling, subject, keywords, last.setups + 1 if last else 1))
         return scaling
 
     def _install(self, pc: Any, left: Any, right: Any) -> None:
@@ -205,7 +206,7 @@ class OptimalPC:
     @contextmanager
     def _reporting(self, pc: Any, ranks: Ranks) -> Iterator[None]:
         """Word errors and warnings with the PC's options, and leave no rank waiting."""
-        prefix, caught = _prefix(pc), []
+        prefix = _prefix(pc)
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
@@ -220,10 +221,18 @@ class OptimalPC:
             pc.setFailedReason(pc.FailedReason.FACTOR_OTHER)
             spoilt = np.full(pc.getOperators()[1].getLocalSize()[1], np.inf)
             self._install(pc, spoilt, spoilt)
-        with ranks.failing_together():
-            for warning in caught if ranks.rank == 0 else ():
-                message = settings.in_petsc_terms(str(warning.message), prefix)
-                warnings.warn_explicit(message, warning.category, warning.filename, warning.lineno)
+        _reissue(caught, prefix, ranks)
+
+
+def _reissue(caught: list[warnings.WarningMessage], prefix: str, ranks: Ranks) -> None:
+    """The first rank issues each warning once. If a filter makes it an error, all raise that."""
+    if not ranks.any(bool(caught)):
+        return
+    own = [(str(each.message), each.category, each.filename, each.lineno) for each in caught]
+    distinct = dict.fromkeys(chain.from_iterable(ranks.everyones(own)))
+    with ranks.failing_together():
+        for message, *origin in distinct if ranks.rank == 0 else ():
+            warnings.warn_explicit(settings.in_petsc_terms(message, prefix), *origin)
 
 
 def _prefix(pc: Any) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 from math import inf
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,8 @@ def reduce_in_place(
 ) -> Reduction:
     """For side "left", `source` is that of the adjoint."""
     side: Side = "right" if source.gram else "symmetric"
-    sizes = source.sizes(run.rng)
+    given = options.diagonal
+    sizes = source.sizes(run.rng) if given is None else _given_sizes(given, source)
     shift = _automatic_shift(source, run) if options.shift == "auto" else float(options.shift or 0)
     operator, scale, active = _with_baseline(source, sizes, shift, run)
     nullspace = _checked_null_space(options, source, active)
@@ -70,6 +72,17 @@ def reduce_in_place(
     return reduction
 
 
+def _given_sizes(diagonal: Any, source: Source) -> Array:
+    values = np.real(diagonal)
+    fits = values.shape == (source.width,) and np.isfinite(values).all() and (values >= 0).all()
+    if source.ranks.any(not fits):
+        raise ValueError(
+            "diagonal= does not fit the matrix, or is negative or not finite. Pass on each rank "
+            "its own rows of the diagonal of A, or for least squares of Aᴴ A."
+        )
+    return np.sqrt(values) if source.gram else values.astype(float)
+
+
 def _with_baseline(
     source: Source, sizes: Array, shift: float, run: Run
 ) -> tuple[Operator, Array, Array]:
@@ -87,7 +100,7 @@ def _with_baseline(
         with ranks.failing_together():
             first = source.mat.getOwnershipRange()[0]
             scale = validation.positive_diagonal(np.where(active, diagonal, 1), first) ** -0.5
-    validation.require_nonzero(np.array(ranks.any(active.any())))
+    validation.require_nonzero(np.array(ranks.any(bool(active.any()))))
     operator = source.tuned(scale, shift)
     if not source.gram:
         probes = operator.random(run.rng, 2)
@@ -111,7 +124,7 @@ def _checked_null_space(options: Options, source: Source, active: Array) -> Arra
             "nullspace= does not fit the matrix, or is not finite. Pass on each rank its own rows "
             "of the vectors, or attach them to the Mat with setNullSpace."
         )
-    return block[active] if source.ranks.any(block[active].any()) else None
+    return block[active] if source.ranks.any(bool(block[active].any())) else None
 
 
 def _automatic_shift(source: Source, run: Run) -> float:

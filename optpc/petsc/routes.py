@@ -36,6 +36,7 @@ def scale_mat(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
     rows = [_read(mat, options, ranks)]
     if rows[0] is not None and ranks.count == 1:
         return optimal_scaling(rows[0], **as_keywords(options))
+    _refuse_unused(options, shell=rows[0] is None)
     small = max(mat.getSize()) <= GATHER_LIMIT
     obstacle = _obstacle(options, ranks)
     if obstacle is not None and not small:
@@ -59,6 +60,16 @@ def scale_mat(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
 
             return optimize(reduce, _for_this_rank(options, ranks), ranks)
     return _gathered(mat, options, ranks)
+
+
+def _refuse_unused(options: Options, *, shell: bool) -> None:
+    for keyword in ("inverse", "sample"):
+        if getattr(options, keyword) is not None:
+            raise ValueError(
+                f"{keyword}= needs a matrix with entries on one process. Leave it out."
+            )
+    if options.diagonal is not None and not shell:
+        raise ValueError("diagonal= is for a shell, and this matrix has entries. Leave it out.")
 
 
 def _require_square_layout(mat: Mat, ranks: Ranks) -> None:
@@ -133,7 +144,7 @@ def _gathered(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
     rows = _read(mat, options, ranks)
     rows = _read_off(mat, ranks) if rows is None else rows
     whole = sp.vstack(ranks.everyones(rows), format="csr")
-    keywords = as_keywords(options)
+    keywords = as_keywords(replace(options, diagonal=None))
     for name, value in keywords.items():
         if isinstance(value, Scaling):
             keywords[name] = _joined(ranks.everyones(value))

@@ -11,11 +11,15 @@ from petsc_support import (
     definite,
     general,
     make_ksp,
+    own,
+    refused,
     to_mat,
     to_shell,
     whole,
     whole_scaling,
 )
+
+from optpc.petsc import OptimalPC, sources
 
 
 def converted(kind):
@@ -97,6 +101,17 @@ def test_a_shell_is_asked_for_nothing_but_products():
     A = definite()
     assert_solves(make_ksp("cg", to_shell(A, Watched)), A)
     assert not asked
+
+
+def test_a_shell_with_a_known_diagonal_has_jacobi_as_its_baseline(monkeypatch):
+    monkeypatch.setattr(sources, "estimate_diagonal", None)
+    A = definite()
+    ksp = make_ksp("cg", to_shell(A), context=OptimalPC(diagonal=A.diagonal()[own(24)]))
+    assert_solves(ksp, A)
+    jacobi = A.toarray() / np.sqrt(np.outer(A.diagonal(), A.diagonal()))
+    assert whole_scaling(ksp.pc).cond_baseline == pytest.approx(np.linalg.cond(jacobi), rel=1e-3)
+    with refused("inverse= needs a matrix with entries"):
+        make_ksp("cg", to_shell(A), context=OptimalPC(inverse=np.copy)).setUp()
 
 
 def test_dirichlet_rows_need_not_be_symmetric():
