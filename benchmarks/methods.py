@@ -69,7 +69,7 @@ def compare(side, matrices, time_limit):
 def main():
     parser = harness.parser(__doc__, names=[])
     parser.add_argument("--sides", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--time-limit", type=float, default=10, help="seconds for each run")
+    parser.add_argument("--time-limit", type=float, default=20, help="seconds for each run")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", optpc.ScalingWarning)
     # Imports are not part of any method's time.

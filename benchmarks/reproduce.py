@@ -2,7 +2,7 @@
 
 As in the paper, condition numbers are those of M = Aᴴ A for a tall or square A, and a gain is
 the ratio of two of them. For "right", M is shifted until its condition number is at most 1e8.
-For the other sides, matrices without full rank are left out. Each case is saved when it ends,
+For the other sides, nearly singular matrices are left out. Each case is saved when it ends,
 so a run that is repeated with the same settings goes on where it stopped.
 """
 
@@ -45,7 +45,7 @@ def measure(A, side, settings):
     """The figures of one case, or why there are none."""
     values = np.linalg.svd(A.toarray(), compute_uv=False)
     if side != "right" and values[-1] <= 1e-10 * values[0]:
-        return {"left out": "not of full rank"}
+        return {"left out": "singular, or cond above 1e10"}
     shift = {"shift": "auto"} if side == "right" else {}
     try:
         scaling, seconds = harness.timed(
@@ -175,9 +175,9 @@ def draw(solved, path):
 def main():
     parser = harness.parser(__doc__, names=[])
     parser.add_argument("--sides", nargs="+", choices=PAPER, default=list(PAPER))
-    parser.add_argument("--max-size", type=int, default=320, help="of max(m, n); paper: 1000")
-    parser.add_argument("--max-size-both", type=int, default=150, help="the same; paper: 300")
-    parser.add_argument("--time-limit", type=float, default=5, help="seconds for each case")
+    parser.add_argument("--max-size", type=int, default=1000, help="the most rows or columns")
+    parser.add_argument("--max-size-both", type=int, default=300, help="the same for two sides")
+    parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for each case")
     parser.add_argument("--rtol", type=float, default=1e-2)
     parser.add_argument(
         "--output", type=Path, default=Path("build/reproduce"), help="the folder for the results"
