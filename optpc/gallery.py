@@ -93,7 +93,9 @@ def radial_basis(points: int = 150) -> Matrix:
     radius = 3 / np.sqrt(points)
     pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
     r = pairs["v"] / radius
-    return sp.csr_array(((1 - r) ** 4 * (4 * r + 1), (pairs["i"], pairs["j"])), (points, points))
+    # 32-bit indices, as in the other problems: PETSc takes no others in its default build.
+    where = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32)
+    return sp.csr_array(((1 - r) ** 4 * (4 * r + 1), where), (points, points))
 
 
 def polynomial_fit(points: int = 200, *, degree: int = 5) -> tuple[Array, Array]:

@@ -179,6 +179,31 @@ def test_a_wide_matrix_has_optimal_rows(rng):
         assert LeastSquaresPreconditioner(A, side="right").shape == (9, 9)
 
 
+@pytest.mark.parametrize(
+    ("shape", "damp", "form"),
+    [
+        ((12, 5), 0, sla.aslinearoperator),
+        ((12, 5), 0.5, sla.aslinearoperator),
+        ((5, 12), 0, sla.aslinearoperator),
+        ((5, 12), 0.5, sla.aslinearoperator),
+        ((12, 5), 0, lambda A: iter(np.split(A, 3))),
+        ((12, 5), 0.5, lambda A: np.split(A, 3)),
+    ],
+)
+def test_operators_and_row_blocks_are_scaled_like_the_matrix(shape, damp, form, rng):
+    A = oracle.gaussian(rng, *shape)
+    M, stored = (LeastSquaresPreconditioner(given, damp=damp) for given in (form(A), A))
+    assert M.shape == stored.shape
+    stacked = np.vstack([A, damp * np.eye(shape[1])]) if damp else M.left @ A
+    assert np.linalg.cond(stacked @ M.right) <= 1.011 * stored.scaling.cond
+
+
+def test_a_positive_definite_operator(rng):
+    A = oracle.positive_definite(rng, 8)
+    M = OptimalPreconditioner(sla.aslinearoperator(A), diagonal=A.diagonal())
+    oracle.assert_proven(A, M.scaling)
+
+
 def test_the_factors_serve_scipys_own_lsqr():
     M, b = LeastSquaresPreconditioner(TALL), np.array([1.0, 1, 0])
     y = sla.lsqr(sla.aslinearoperator(TALL) @ M.right, b)[0]
