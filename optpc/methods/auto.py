@@ -21,8 +21,10 @@ from optpc.methods.interior_point import capping
 from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import DenseProblem, OperatorProblem, Problem
 
-# About ten seconds a step on one core: n = 2,500 for one side, and n = 2,000 for both.
+# About ten seconds a step on one core: n = 3,000 for one side, and n = 2,000 for both.
 _BEARABLE_WORK = 5e11
+# Below this rtol the low-rank method needs hundreds of rounds, and mostly stalls all the same.
+_LOW_RANK_RTOL = 1e-4
 # The low-rank method gets about as long as the interior-point method would take.
 _LEAST_ROUNDS = 100
 
@@ -54,11 +56,14 @@ def _amended(run: Run, **changes: object) -> Iterator[None]:
 def _solve_uncapped(problem: Problem, run: Run) -> Candidate:
     m, n = problem.shape
     if isinstance(problem, OperatorProblem):
+        if run.rtol < _LOW_RANK_RTOL and interior_point.is_affordable(problem, run, _BEARABLE_WORK):
+            return replace(interior_point.solve(problem, run), method="interior-point")
         answer = _with_takeover(low_rank.solve, problem, run)
     elif problem.side == "both" and m == n:
         answer = _with_takeover(two_sided_power.solve, problem, run)
     else:
-        answer = replace(interior_point.solve(problem, run), method="interior-point")
+        answer = interior_point.solve(problem, run, most_work=_BEARABLE_WORK)
+        answer = replace(answer, method="interior-point")
     if isinstance(problem, DenseProblem) and problem.side == "both":
         return _no_worse_than_rivals(problem, answer, run)
     return answer
@@ -114,7 +119,7 @@ def _rival_scales(problem: DenseProblem, run: Run) -> Iterator[tuple[Array, Arra
     norms[norms == 0] = 1
     rows = DenseProblem(matrix / norms[:, None], "left")
     if rows.rounding(rows.baseline.cond) < 0.25:
-        yield interior_point.solve(rows, run).row / norms, 1 / col_units
+        yield _solve_uncapped(rows, run).row / norms, 1 / col_units
 
 
 def _column_scales(matrix: Array, run: Run) -> Array | None:

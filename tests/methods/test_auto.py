@@ -46,8 +46,8 @@ def test_high_accuracy_is_reached(rng, side):
 @pytest.mark.usefixtures("stalling")
 def test_the_interior_point_method_takes_over(rng):
     A = oracle.positive_definite(rng, 20)
-    scaling = optpc.optimal_scaling(A, rtol=1e-5)
-    oracle.assert_proven(A, scaling, 1e-5)
+    scaling = optpc.optimal_scaling(A, rtol=1e-4)
+    oracle.assert_proven(A, scaling, 1e-4)
     assert scaling.method == "interior-point"
 
 
@@ -55,16 +55,16 @@ def test_the_interior_point_method_takes_over(rng):
 def test_no_takeover_where_it_would_take_too_long(rng, monkeypatch):
     monkeypatch.setattr(auto, "_BEARABLE_WORK", 1e3)
     with pytest.warns(optpc.ScalingWarning, match=STALLED):
-        scaling = optpc.optimal_scaling(oracle.positive_definite(rng, 20), rtol=1e-5)
+        scaling = optpc.optimal_scaling(oracle.positive_definite(rng, 20), rtol=1e-4)
     assert scaling.method == "low-rank"
 
 
 @pytest.mark.usefixtures("stalling")
 def test_a_takeover_cut_short_keeps_what_was_found(rng):
     A = oracle.positive_definite(rng, 20)
-    first = quietly(A, "symmetric", rtol=1e-5, method="low-rank")
+    first = quietly(A, "symmetric", rtol=1e-4, method="low-rank")
     with pytest.warns(optpc.ScalingWarning, match=f"maxiter={first.iterations + 1} "):
-        scaling = optpc.optimal_scaling(A, rtol=1e-5, maxiter=first.iterations + 1)
+        scaling = optpc.optimal_scaling(A, rtol=1e-4, maxiter=first.iterations + 1)
     assert scaling.cond <= first.cond
     assert scaling.lower_bound >= first.lower_bound
 
@@ -124,9 +124,9 @@ def test_both_is_never_worse_than_its_rivals(seed, n, extra_rows):
 def test_the_rivals_stand_in_where_the_search_fails(rng, monkeypatch, rows):
     real = auto.interior_point.solve
 
-    def fail(problem, run):
+    def fail(problem, run, **keywords):
         if problem.side != "both":
-            return real(problem, run)
+            return real(problem, run, **keywords)
         return auto.Candidate(*map(np.ones, problem.shape), reason=STALLED)
 
     monkeypatch.setattr(auto.interior_point, "solve", fail)
@@ -135,3 +135,11 @@ def test_the_rivals_stand_in_where_the_search_fails(rng, monkeypatch, rows):
     for B in (A, A / np.linalg.norm(A, axis=0), A / np.linalg.norm(A, axis=1)[:, None]):
         rivals = [quietly(B, "left"), quietly(B, "right"), quietly(B, "both", method="ruiz")]
         assert oracle.scaled_cond(B, quietly(B, "both")) <= 1.01 * min(r.cond for r in rivals)
+
+
+def test_a_working_set_stops_growing_where_it_would_take_too_long(rng, monkeypatch):
+    monkeypatch.setattr(auto, "_BEARABLE_WORK", 1e3)
+    A = rng.random((3000, 8))
+    with pytest.warns(optpc.ScalingWarning, match='method="interior-point" would go on'):
+        scaling = optpc.optimal_scaling(A, "left")
+    assert oracle.scaled_cond(A, scaling) <= scaling.cond_baseline * (1 + 1e-12)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from contextlib import nullcontext
 from dataclasses import replace
+from math import inf
 
 import numpy as np
 
@@ -52,7 +53,8 @@ def is_affordable(problem: Problem, run: Run, most_work: float) -> bool:
     )
 
 
-def solve(problem: Problem, run: Run) -> Candidate:
+def solve(problem: Problem, run: Run, *, most_work: float = inf) -> Candidate:
+    """A working set of rows stops growing at `most_work` operations a step."""
     rows = _rows(problem, run)
     require_memory(
         memory_needed(problem, rows),
@@ -72,7 +74,7 @@ def solve(problem: Problem, run: Run) -> Candidate:
             return best.result(CAPPED)
         try:
             if isinstance(problem, DenseProblem) and rows < problem.shape[0]:
-                reason = working_set.solve(problem, best, run)
+                reason = working_set.solve(problem, best, run, most_work)
             else:
                 reason = _follow_paths(problem, best, run)
         except np.linalg.LinAlgError:

@@ -6,6 +6,8 @@ so small that they cannot move the largest singular value; they can only raise t
 
 from __future__ import annotations
 
+from math import inf
+
 import numpy as np
 import scipy.linalg as sl
 
@@ -13,7 +15,7 @@ from optpc.linalg.blocks import Array, row_norms, squared_row_norms
 from optpc.linalg.memory import fits
 from optpc.methods.incumbent import Incumbent
 from optpc.methods.interior_point.path import Path
-from optpc.methods.interior_point.programs import dense_program, memory_needed
+from optpc.methods.interior_point.programs import dense_program, memory_needed, work_per_step
 from optpc.methods.interior_point.repair import offer_repaired
 from optpc.methods.run import ROUNDING, STALLED, Run
 from optpc.problem import DenseProblem
@@ -23,6 +25,11 @@ _ALWAYS_ALL = 1000
 _FIRST_ROWS_PER_COLUMN = 4
 _LEAST_ADDED = 100
 _PATIENCE = 6
+# Early programs are solved roughly: their duals, far from the boundary, pick better rows.
+_FIRST_TOLERANCE = 0.1
+_TOLERANCE_PER_GAP = 0.05
+# The rows outside the set may raise the largest singular value by this share of the goal.
+_IDLE_SHARE = 0.02
 
 
 def first_size(m: int, n: int) -> int:
@@ -41,54 +48,68 @@ def _first_rows(matrix: Array, rng: np.random.Generator) -> Array:
     return np.union1d(spanning, drawn)
 
 
-def solve(problem: DenseProblem, best: Incumbent, run: Run) -> str:
+def solve(problem: DenseProblem, best: Incumbent, run: Run, most_work: float) -> str:
     """Improve `best` until it is proven, or return why that was not to be had."""
-    matrix, n = problem.matrix, problem.size
-    col = best.col
+    matrix, col = problem.matrix, best.col
     chosen = _first_rows(matrix * col, run.rng)
-    tolerance, waited, mark, last_outer = 0.1, 0, np.inf, np.inf
-    while waited < _PATIENCE and fits(memory_needed(problem, len(chosen))):
-        lengths = row_norms(matrix * col)
-        lengths[lengths == 0] = 1
+    lengths = _lengths(matrix, col)
+    tolerance, waited, marked_cond, last_gap = _FIRST_TOLERANCE, 0, inf, inf
+    while waited < _PATIENCE:
         part = DenseProblem(matrix[chosen], problem.side)
         program = dense_program(part, 1 / lengths[chosen], col, [])
-        path, gap = Path(program, run), np.inf
+        path = Path(program, run)
         for gap in path:
             run.record(min(best.cond, program.upper() ** 0.5), best.bound)
             if min(gap, program.upper() - 1) <= tolerance:
                 break
         scales, col = program.scales()
-        shares = (scales * row_norms(part.matrix * col)) ** 2
-        lengths = np.maximum(row_norms(matrix * col), np.finfo(float).tiny ** 0.25)
-        row = (0.02 * best.goal * shares.sum() / (n * len(matrix))) ** 0.5 / lengths
+        lengths = _lengths(matrix, col)
+        shares = (scales * lengths[chosen]) ** 2
+        row = (_IDLE_SHARE * best.goal * shares.sum() / matrix.size) ** 0.5 / lengths
         row[chosen] = scales
         best.offer_scales(row, col)
         proof = program.certificate()
         offer_repaired(problem, proof, best)
-        if best.proven or path.reason not in ("", STALLED, ROUNDING):
-            return path.reason or ROUNDING
+        if best.proven:
+            return ROUNDING
+        if reason := run.exhausted():
+            return reason
 
         low, high = (squared_row_norms(matrix @ block) for block in (proof.low, proof.high))
-        ratios = np.divide(low, high, out=np.zeros(len(low)), where=high > 0)
-        ratios[chosen] = 0
-        spoiling = np.flatnonzero(ratios > 1)
-        count = max(_LEAST_ADDED, n, len(chosen) // 2)
-        added = spoiling[np.argsort(ratios[spoiling])[-count:]]
-        outer = best.cond / best.bound - 1
-        if not len(added) and (path.reason or tolerance < 1e-2 * best.goal):
+        demand = np.divide(low, high, out=np.zeros(len(low)), where=high > 0)
+        added = _most_wanted(demand, chosen, problem.size)
+        gap = best.cond / best.bound - 1
+        if len(added):
+            tolerance = min(tolerance, max(_TOLERANCE_PER_GAP * gap, best.goal))
+        elif path.reason or tolerance < 1e-2 * best.goal:
             return path.reason or STALLED
-        improved = best.cond < (1 - best.goal) * mark
-        if improved:
+        else:
+            tolerance /= 8
+        waited = 0 if gap < 0.9 * last_gap else waited + 1
+        if best.cond < (1 - best.goal) * marked_cond:
             # Rows are dropped only after progress, so the same set never comes back.
-            idle = shares < 0.1 * np.median(shares[shares >= shares.mean() * 1e-3]) * tolerance
-            chosen = chosen[~idle] if _spans(part.matrix[~idle] * col) else chosen
-        chosen = np.union1d(chosen, added)
-        tolerance = (
-            min(tolerance, max(0.05 * outer, best.goal / 2)) if len(added) else tolerance / 8
-        )
-        waited = 0 if improved or outer < 0.9 * last_outer else waited + 1
-        mark, last_outer = min(mark, best.cond), outer
+            marked_cond, waited = best.cond, 0
+            busy = (shares >= np.median(shares)) | (demand[chosen] >= np.median(demand[chosen]))
+            if _spans(part.matrix[busy] * col / lengths[chosen[busy], None]):
+                chosen = chosen[busy]
+        chosen, last_gap = np.union1d(chosen, added), gap
+        if not fits(memory_needed(problem, len(chosen))):
+            return f"the {len(chosen):,} rows that carry weight do not fit in memory"
+        if work_per_step(problem, len(chosen)) > most_work:
+            return f'{len(chosen):,} rows carry weight; method="interior-point" would go on, slowly'
     return STALLED
+
+
+def _lengths(matrix: Array, col: Array) -> Array:
+    lengths = row_norms(matrix * col)
+    return np.where(lengths > 0, lengths, 1)
+
+
+def _most_wanted(demand: Array, chosen: Array, n: int) -> Array:
+    """The rows outside the set on which A U most exceeds A V."""
+    spoiling = np.setdiff1d(np.flatnonzero(demand > 1), chosen, assume_unique=True)
+    count = max(_LEAST_ADDED, n, len(chosen) // 2)
+    return spoiling[np.argsort(demand[spoiling])[-count:]]
 
 
 def _spans(rows: Array) -> bool:
