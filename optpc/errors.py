@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class ScalingWarning(UserWarning):
@@ -30,8 +34,25 @@ class NotPositiveDefiniteError(ValueError):
 
 def warn(message: str) -> None:
     """Issue a `ScalingWarning` that points at the first caller outside the package."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ScalingWarning, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect the messages that `warn` is given, and issue none of them.
+
+    Unlike `warnings.catch_warnings`, it leaves other threads and the user's filters alone.
+    """
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
