@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,8 @@ def minimum_degree_order(matrix: Matrix) -> Array:
         except RuntimeError:
             raise NotPositiveDefiniteError("it is singular") from None
 
-    first = kept[interruptibly(order)] if len(kept) else kept
+    run = partial(interruptibly, order) if len(kept) > _INSTANT else order
+    first = kept[run()] if len(kept) else kept
     return np.concatenate([first, np.flatnonzero(dense)]).astype(np.int32)
 
 

@@ -11,6 +11,8 @@ from optpc.linalg.operators import Operator
 # A given eigenvector has less than this share of its expected weight in a Gaussian start
 # with a probability of about 1e-3. It must also be alone out there for us to miss it.
 _UNLUCKY_WEIGHT = 1e-6
+# A finer tolerance could be lost in the rounding of the recurrence, and never be met.
+_FINEST = 1e-11
 
 LOW, HIGH = -1, 1
 
@@ -52,7 +54,9 @@ class Lanczos:
             return float(self._alphas[0])
         if end not in self._ends:
             index = self.steps if end == HIGH else 1
-            found = dstebz(self._alphas, self._betas[:-1], 2, 0, 0, index, index, 0, "E")
+            # Bisection may stop early at the high end, where we know the size of the value.
+            enough = _FINEST / 10 * abs(self._alphas[0]) if end == HIGH else 0.0
+            found = dstebz(self._alphas, self._betas[:-1], 2, 0, 0, index, index, enough, "E")
             self._ends[end] = float(found[1][0])
         return self._ends[end]
 
@@ -67,7 +71,7 @@ class Lanczos:
         if self._betas[-1] == 0:
             return True
         value = self.ritz_value(end)
-        pivots = end * (value - self._alphas) + tolerance * abs(value)
+        pivots = end * (value - self._alphas) + max(tolerance, _FINEST) * abs(value)
         if self.steps > 1:
             pivots, _, failed = dpttrf(pivots, self._betas[:-1])
             if failed:
