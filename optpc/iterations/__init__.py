@@ -1,0 +1,1 @@
+"""The objective "iterations": the scaling with which CG was seen to take the fewest steps."""
