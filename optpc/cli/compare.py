@@ -1,0 +1,255 @@
+"""``optpc compare``."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from optpc.cli.console import MISTAKES, Console, Exit, counted, duration
+from optpc.cli.flags import Command, Number, json_flag, optimizer_flags, plot_flag, reader_flags
+from optpc.cli.paths import require_files, require_readable
+from optpc.cli.scale import exit_code
+
+if TYPE_CHECKING:
+    from optpc.cli.comparison import Entry
+    from optpc.linalg.blocks import Matrix
+    from optpc.scaling import Scaling
+
+_RIGHT_HAND_SIDES = 3
+_LABELS = {"none": "no scaling", "jacobi": "Jacobi", "ruiz": "Ruiz"}
+
+
+@reader_flags
+@optimizer_flags
+@click.command(cls=Command, short_help="Tell whether optimal scaling is worth it.")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@plot_flag
+@json_flag
+@click.option(
+    "--solver",
+    type=click.Choice(["auto", "cg", "cgnr", "minres", "bicgstab"]),
+    default="auto",
+    metavar="NAME",
+    help="cg, cgnr (normal equations), minres or bicgstab. Default: what suits the matrix.",
+)
+@click.option(
+    "--solve-rtol",
+    type=Number(min=0, max=1, min_open=True, max_open=True),
+    default=1e-6,
+    metavar="TOL",
+    help="The relative residual to count iterations to. Default: 1e-6.",
+)
+@click.option(
+    "--solve-maxiter", type=click.IntRange(min=1), metavar="N", help="Give a solve up after this."
+)
+@click.pass_obj
+def compare(console: Console, files: tuple[str, ...], plot: str | None, **settings: Any) -> Exit:
+    """Solve with no scaling, Jacobi, Ruiz and ours, and say after how many solves ours pays.
+
+    Ours are "optimal", with the lowest condition number, and "tuned", for the fewest CG
+    iterations. --objective keeps one of them. A file that cannot be read does not stop the rest.
+
+    \b
+    Examples:
+      optpc compare matrix.mtx --plot report.png
+      optpc compare data.csv --target price
+      optpc compare matrices/*.mtx --time-limit 10 --json
+    """
+    if plot is not None:
+        if len(files) > 1:
+            raise ValueError("--plot draws one matrix. Name one file, or leave it out.")
+        require_files(files, [plot])
+
+        from optpc.plot import require_picture
+
+        require_picture(plot)
+    results, codes = [], set()
+    for file in files:
+        console.subject = file if len(files) > 1 else ""
+        try:
+            result, code = _compare_one(console, file, plot, **settings)
+        except BrokenPipeError:
+            raise
+        except Exception as error:
+            if len(files) == 1 and not isinstance(error, MISTAKES):
+                raise
+            mistake = isinstance(error, MISTAKES)
+            message = console.describe(error) if mistake else f"a bug in optpc ({error!r})"
+            message = message if message.startswith(file) else f"{file}: {message}"
+            console.complain("error", message)
+            result, code = {"file": file, "error": message}, Exit.BAD_INPUT if mistake else Exit.BUG
+        results.append(result)
+        codes.add(code)
+        if len(files) > 1 and "error" not in result:
+            console.say("")
+    if len(files) > 1:
+        console.say("Summary")
+        console.table([("file", "use", "pays after"), *map(_summary, results)])
+    console.report({"results": results})
+    return min(codes - {Exit.DONE}, default=Exit.DONE)
+
+
+def _compare_one(
+    console: Console,
+    file: str,
+    plot: str | None,
+    solver: str,
+    solve_rtol: float,
+    solve_maxiter: int | None,
+    options: dict[str, Any],
+    reader: dict[str, Any],
+) -> tuple[dict[str, Any], Exit]:
+    require_readable(file)
+
+    from optpc.cli import comparison, matrices, scalings
+    from optpc.plot import plot_scaling
+    from optpc.solvers.trial import SOLVERS, Trial
+    from optpc.validation import as_matrix
+
+    contents = matrices.read(file, reader)
+    A = contents.matrix
+    about = matrices.introduce(console, file, A)
+    first, side = matrices.scale_as_suits(console, A, options)
+    trial = Trial(A, first, solver)
+    ours = {"tuned" if options.get("objective") == "iterations" else "optimal": first}
+    if "objective" not in options and trial.solver != "bicgstab":
+        ours |= _tuned(console, A, first, options)
+
+    own = contents.rhs is not None and contents.rhs.any()
+    if own:
+        B = as_matrix(contents.rhs, "b")
+        B = B[:, B.any(axis=0)][:, :_RIGHT_HAND_SIDES]
+    else:
+        B = trial.random_rhs(_RIGHT_HAND_SIDES)
+    field = comparison.contenders(A, trial, ours)
+    entries = comparison.race(trial, field, B, solve_rtol, solve_maxiter)
+    rival = comparison.best_rival(entries)
+    direct = comparison.direct_solve(trial, B[:, 0], solve_rtol, rival.iterations)
+    best, verdict = _verdict(entries, rival, direct, first)
+
+    sides = counted(B.shape[1], "right-hand side")
+    console.explain(
+        f"{SOLVERS[trial.solver]} to a relative residual of {solve_rtol:g}, on "
+        + (f"{sides} from the file" if own else sides.replace(" ", " random ", 1))
+        + (f", for the shift {first.shift:.3g}" if first.shift else "")
+    )
+    _print_table(console, entries, direct, comparison.OURS)
+    console.explain(verdict)
+    if plot is not None:
+        plot_scaling(first, A, rhs=B[:, 0], path=plot, title=file)
+        console.say(f"  wrote {plot}")
+    result = {
+        **about,
+        **side,
+        "solver": trial.solver,
+        "solve_rtol": solve_rtol,
+        "rhs": "file" if own else "random",
+        "scalings": {entry.name: asdict(entry) for entry in entries},
+        "direct": direct or None,
+        "optimizer": scalings.figures(first),
+        "best": best.name if best.converged else None,
+        "pays_after": best.pays_after,
+        "verdict": verdict,
+    }
+    return result, exit_code(first)
+
+
+def _tuned(
+    console: Console, A: Matrix, optimal: Scaling, options: dict[str, Any]
+) -> dict[str, Scaling]:
+    import warnings
+
+    from optpc.cli.comparison import offers_tuning
+    from optpc.errors import ScalingWarning
+    from optpc.optimize import optimal_scaling
+
+    if not offers_tuning(A, optimal):
+        return {}
+    keywords = {**options, "side": optimal.side, "objective": "iterations"}
+    try:
+        # The race judges the result, so what the search thinks of it is no news.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ScalingWarning)
+            return {"tuned": optimal_scaling(A, **keywords)}
+    except ValueError as error:
+        console.warn(f"tuning for iterations is left out: {console.describe(error)}")
+        return {}
+
+
+def _print_table(
+    console: Console, entries: list[Entry], direct: dict[str, Any], ours: tuple[str, ...]
+) -> None:
+    rows = [("", "cond", "iterations", "set-up", "one solve", "pays after")]
+    for entry in entries:
+        count = f"{entry.iterations:,.0f}"
+        pays = counted(entry.pays_after, "solve") if entry.pays_after else "never"
+        rows.append(
+            (
+                _LABELS.get(entry.name, entry.name),
+                f"{'≥ ' * (entry.name == 'none')}{entry.cond:.4g}",
+                count if entry.converged else f"failed at {count}",
+                duration(entry.setup_seconds) if entry.setup_seconds else "",
+                duration(entry.solve_seconds) if entry.solve_seconds else "",
+                pays if entry.name in ours else "",
+            )
+        )
+    if direct:
+        times = (duration(direct[key]) for key in ("setup_seconds", "solve_seconds"))
+        rows.append(("direct solve", "", "", next(times), next(times), ""))
+    console.say("")
+    console.table(rows)
+    console.say("")
+
+
+def _verdict(
+    entries: list[Entry], rival: Entry, direct: dict[str, Any], first: Scaling
+) -> tuple[Entry, str]:
+    """The scaling to use, and why."""
+    name = _LABELS[rival.name]
+    paying = [entry for entry in entries if entry.pays_after]
+    best = min(paying, key=lambda entry: entry.iterations, default=rival)
+    if paying:
+        how = "optpc scale" + " --objective iterations" * (best.name == "tuned")
+        text = f"The {best.name} scaling ({how}) "
+        if rival.converged:
+            saving, solves = 1 - best.iterations / rival.iterations, best.pays_after or 1
+            text += f"saves {saving:.0%} of the iterations against {name}, and repays its set-up "
+            later = f"after about {solves:,} solves. For fewer, use {name}."
+            text += later if solves > 1 else "in the first solve."
+        else:
+            text += "pays at once: no cheap scaling converged."
+    elif rival.converged:
+        text = (
+            "Optimal scaling never pays for this solver: it saves no iterations to speak of. "
+            f"Use {name}."
+        )
+    else:
+        text = (
+            "No scaling made this solver converge. Try another --solver or a higher "
+            "--solve-maxiter, or a stronger preconditioner than a diagonal one."
+        )
+    cheapest = min(entry.cond for entry in entries if entry.name in ("jacobi", "ruiz"))
+    if not paying and cheapest >= 1.5 * first.cond:
+        text += (
+            f" Its condition number is still {cheapest / first.cond:.3g} times lower, which "
+            "Chebyshev iteration and gradient descent do gain from."
+        )
+    if direct and (best.solve_seconds is None or direct["solve_seconds"] < best.solve_seconds):
+        if best.solve_seconds is None:
+            text += " A direct solve works here."
+        else:
+            extra = direct["setup_seconds"] - best.setup_seconds
+            after = int(extra / (best.solve_seconds - direct["solve_seconds"])) + 1
+            when = f"after about {counted(after, 'solve')}" if after > 1 else "from the first solve"
+            text += f" A direct solve is faster than that {when}."
+    return best, f"Verdict: {text}"
+
+
+def _summary(result: dict[str, Any]) -> tuple[str, str, str]:
+    if "error" in result:
+        return result["file"], "error", ""
+    best, solves = result["best"], result["pays_after"]
+    use = _LABELS.get(best, best) if best else "none converged"
+    return result["file"], use, counted(solves, "solve") if solves else "never"

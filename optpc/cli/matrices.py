@@ -1,0 +1,113 @@
+"""The user's matrix: read it, describe it, and scale it on the side that suits it."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from optpc import validation
+from optpc.certificate import Side
+from optpc.cli.console import Console, counted
+from optpc.errors import NotPositiveDefiniteError
+from optpc.io.contents import Contents
+from optpc.io.reading import read_system
+from optpc.linalg.blocks import Matrix
+from optpc.linalg.sparse import scale_matrix
+from optpc.methods import METHODS
+from optpc.optimize import optimal_scaling
+from optpc.reductions.units import nonempty_rows
+from optpc.scaling import Scaling
+
+# Scaling both sides takes dense steps of cubic cost: seconds up to this order, then minutes.
+_LARGEST_FOR_BOTH = 300
+
+
+def read(file: str, reader: dict[str, Any]) -> Contents:
+    contents = read_system(file, **reader)
+    try:
+        return replace(contents, matrix=validation.as_matrix(contents.matrix))
+    except ValueError as error:
+        raise ValueError(f"{file}: {error}") from None
+
+
+def introduce(console: Console, file: str, A: Matrix) -> dict[str, Any]:
+    """Say what was read, and return the same for the JSON report."""
+    (m, n), sparse, is_complex = A.shape, sp.issparse(A), A.dtype.kind == "c"
+    nonzeros = int(np.count_nonzero(A.data if sparse else A))
+    console.say(
+        f"{file}: {m:,} x {n:,}, {'complex' if is_complex else 'real'}, "
+        f"{'sparse' if sparse else 'dense'}, {counted(nonzeros, 'nonzero')}"
+    )
+    return {"file": file, "shape": [m, n], "nonzeros": nonzeros, "complex": is_complex}
+
+
+def may_be_definite(A: Matrix) -> bool:
+    """Whether A is Hermitian, and its diagonal is positive but for empty rows."""
+    if A.shape[0] != A.shape[1]:
+        return False
+    diagonal = A.diagonal().real
+    if (nonempty_rows(A) & (diagonal <= 0)).any():
+        return False
+    scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            unit = scale_matrix(scales, A, scales)
+            validation.hermitian_part(unit, A, validation.asymmetry_allowed(A))
+    except ValueError:
+        return False
+    return True
+
+
+def scale_as_suits(
+    console: Console, A: Matrix, options: dict[str, Any]
+) -> tuple[Scaling, dict[str, Any]]:
+    """The scaling on the given side, or else on the one that suits A, and a report of the side."""
+    keywords = {"progress": sys.stderr is not None and sys.stderr.isatty(), **options}
+    side, reason, scaling = keywords.pop("side", "auto"), "as given", None
+    if side == "auto" and "start" in options:
+        side, reason = options["start"].side, "that of --start"
+    if side == "auto" and may_be_definite(A) and _allows(options, "symmetric"):
+        try:
+            scaling = optimal_scaling(A, "symmetric", **keywords)
+            semi = "semi" * (scaling.rank is None or scaling.rank < A.shape[0])
+            kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
+            shifted = ", once shifted," * bool(scaling.shift)
+            side, reason = "symmetric", f"the matrix{shifted} is {kind} positive {semi}definite"
+        except NotPositiveDefiniteError:
+            pass
+    if side == "auto":
+        side, reason = _other_side(A, options)
+    console.explain(f"side {side}: {reason}")
+    if scaling is None:
+        scaling = optimal_scaling(A, side, **keywords)
+    return scaling, {"side": side, "side_reason": reason}
+
+
+def _allows(options: dict[str, Any], side: Side) -> bool:
+    """Whether the other options make sense on this side."""
+    method = options.get("method", "auto")
+    if method in METHODS and side not in METHODS[method].sides:
+        return False
+    return side != "both" or not (
+        options.get("shift") or "sample" in options or options.get("objective") == "iterations"
+    )
+
+
+def _other_side(A: Matrix, options: dict[str, Any]) -> tuple[Side, str]:
+    m, n = A.shape
+    if not _allows(options, "right"):
+        return "both", "the method scales nothing else"
+    if m > n:
+        return "right", "the matrix is tall, and scaling its columns keeps a least-squares solution"
+    if m < n:
+        return "left", "the matrix is wide, and scaling its rows keeps the shortest solution"
+    kind = "the matrix is square but not symmetric positive definite"
+    if not _allows(options, "both"):
+        return "right", f"{kind}, and the other options rule out both"
+    if n > _LARGEST_FOR_BOTH:
+        return "right", f"{kind}. --side both may gain more, but is dense and slow at this size"
+    return "both", kind

@@ -1,0 +1,107 @@
+"""``optpc scale``."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from optpc.cli.console import Console, Exit
+from optpc.cli.flags import Command, json_flag, optimizer_flags, plot_flag, reader_flags
+from optpc.cli.paths import require_files
+
+if TYPE_CHECKING:
+    from optpc.scaling import Scaling
+
+
+@reader_flags
+@optimizer_flags
+@click.command(cls=Command, short_help="Find the best scaling, and write or draw it.")
+@click.argument("file")
+@click.option(
+    "-o",
+    "--output",
+    "outputs",
+    metavar="SCALING",
+    multiple=True,
+    help="Write .npz (with the proof), .mtx, .mat, .petsc, .csv or .npy. May be repeated.",
+)
+@plot_flag
+@json_flag
+@click.option("--start", metavar="SCALING", help="Start from the scaling of a similar matrix.")
+@click.pass_obj
+def scale(
+    console: Console,
+    file: str,
+    outputs: tuple[str, ...],
+    plot: str | None,
+    start: str | None,
+    options: dict[str, Any],
+    reader: dict[str, Any],
+) -> Exit:
+    """Find the scaling diag(row) A diag(col) with the lowest condition number.
+
+    If the gap that --rtol asks for is not proven, the best scaling found is still written, and
+    the exit code is 3.
+
+    \b
+    Examples:
+      optpc scale matrix.mtx -o scaling.npz --plot report.png
+      optpc scale data.csv --target price --categorical town -o scales.csv
+      optpc scale matrix.mat --side both --time-limit 60 --json
+    """
+    require_files([file, start], [*outputs, plot])
+
+    from optpc.cli import matrices, scalings
+    from optpc.plot import plot_scaling, require_picture
+
+    for output in outputs:
+        scalings.require_format(output)
+    if plot is not None:
+        require_picture(plot)
+    contents = matrices.read(file, reader)
+    A = contents.matrix
+    if start is not None:
+        options["start"] = scalings.read(start, A)
+    about = matrices.introduce(console, file, A)
+    scaling, side = matrices.scale_as_suits(console, A, options)
+
+    _, *table, _ = repr(scaling).splitlines()
+    console.say("", *table, "")
+    console.explain(console.with_flags(scaling.status))
+    if options.get("objective") != "iterations" and not _is_baseline(scaling):
+        console.explain(_gain(scaling))
+    for output in outputs:
+        console.say(f"  wrote {output}: {scalings.write(output, scaling, contents.column_names)}")
+    if plot is not None:
+        plot_scaling(scaling, A, path=plot, title=file)
+        console.say(f"  wrote {plot}")
+    written = [*outputs, *([plot] if plot else [])]
+    scales = {} if outputs else {"row": scaling.row, "col": scaling.col}
+    console.report({**about, **side, **scalings.figures(scaling), "written": written, **scales})
+    return exit_code(scaling)
+
+
+def exit_code(scaling: Scaling) -> Exit:
+    """A baseline aims at no tolerance, and so misses none."""
+    return Exit.DONE if scaling.converged or _is_baseline(scaling) else Exit.MISSED_TOLERANCE
+
+
+def _is_baseline(scaling: Scaling) -> bool:
+    from optpc.methods import METHODS
+
+    return scaling.method in METHODS and METHODS[scaling.method].heuristic
+
+
+def _gain(scaling: Scaling) -> str:
+    from optpc.solvers.trial import baseline_name
+
+    baseline, gain = baseline_name(scaling.side), scaling.cond_baseline / scaling.cond
+    if scaling.cond_baseline <= 1.05 * scaling.lower_bound:
+        return f"No scaling is even 5% better than {baseline} here."
+    if gain < 1.005:
+        return f"Nothing better than {baseline} was found."
+    return (
+        f"That is {gain:.3g} times lower than with {baseline}. It need not mean fewer "
+        "iterations: optpc compare counts them."
+    )

@@ -1,0 +1,59 @@
+"""All the singular values of a matrix, or their distribution if it is too large to densify."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as sl
+import scipy.sparse as sp
+
+from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint
+from optpc.linalg.operators import ProductOperator
+
+_DENSE_FLOPS = 2e9
+_PROBES, _STEPS = 4, 120
+
+
+class Profile(NamedTuple):
+    """Singular values in falling order, as shares of the largest, and their places from 1 on."""
+
+    places: Array
+    values: Array
+    exact: bool
+
+
+def singular_profile(matrix: Matrix, *, semidefinite: bool) -> Profile:
+    """Of a matrix whose largest entry is about 1. Values lost in rounding are left out."""
+    m, n = matrix.shape
+    size = min(m, n)
+    if m * n * max(size, 200) > _DENSE_FLOPS and (sp.issparse(matrix) or size > _STEPS):
+        return _estimated(matrix, semidefinite)
+    values = sl.svdvals(matrix.toarray() if sp.issparse(matrix) else matrix, check_finite=False)
+    values = values[values > EPSILON * values[0]] / values[0]
+    return Profile(np.arange(1, len(values) + 1), values, exact=True)
+
+
+def _estimated(matrix: Matrix, semidefinite: bool) -> Profile:
+    """Stochastic Lanczos quadrature: a Ritz value's weight is its share of the eigenvalues."""
+    wide, tall = (adjoint(matrix), matrix)[:: 1 if matrix.shape[0] >= matrix.shape[1] else -1]
+    size, rng = tall.shape[1], np.random.default_rng(0)
+    ones = np.ones(size)
+    operator = ProductOperator(
+        lambda x: matrix @ x if semidefinite else wide @ (tall @ x), ones, matrix.dtype
+    )
+    curves, places = [], np.linspace(1, size, min(size, 1000))
+    for _ in range(_PROBES):
+        state = np.zeros((4, size), matrix.dtype)
+        state[0] = rng.choice([-1.0, 1.0], size) / size**0.5
+        alphas, betas = operator.lanczos(ones, state, min(_STEPS, size))
+        nodes, vectors = sl.eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev")
+        nodes, weights = nodes[::-1], size * vectors[0, ::-1] ** 2
+        logs = np.log(np.maximum(nodes, EPSILON * nodes[0]))
+        curve = logs[np.minimum(np.searchsorted(weights.cumsum(), places - 0.5), len(logs) - 1)]
+        curve[0] = logs[0]
+        curves.append(curve)
+    mean = np.median(curves, axis=0)
+    mean -= mean[0]
+    resolved = mean > np.log(100 * EPSILON)
+    return Profile(places[resolved], np.exp(mean[resolved] / (1 if semidefinite else 2)), False)

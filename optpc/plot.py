@@ -1,0 +1,232 @@
+"""`plot_scaling`: what a scaling does, in four panels."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from optpc import validation
+from optpc.extras import require
+from optpc.io.atomic import atomic_write
+from optpc.linalg.blocks import Array
+from optpc.linalg.density import singular_profile
+from optpc.scaling import Scaling, percent
+from optpc.solvers.trial import SOLVERS, TOLERANCE, Scales, Trial, baseline_name
+
+__all__ = ["plot_scaling"]
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_GREY, _ORANGE, _BLUE, _GREEN = "#8c8c8c", "#e69f00", "#0072b2", "#009e73"
+_STYLES = (
+    {"color": _GREY, "linewidth": 1.3},
+    {"color": _ORANGE, "linewidth": 2.6},
+    {"color": _BLUE, "linewidth": 1.5},
+)
+# Without their dates, the same picture gives the same bytes.
+_METADATA = {".png": {}, ".svg": {"Date": None}, ".pdf": {"CreationDate": None}}
+_MOST_MARKERS, _MOST_POINTS = 60, 5000
+
+
+def plot_scaling(
+    scaling: Scaling,
+    A: Any,
+    *,
+    rhs: Any = None,
+    path: str | os.PathLike[str] | None = None,
+    title: str | None = None,
+    figure: Any = None,
+) -> Any:
+    """Draw the spectrum, the closing bounds, the scales and a solver's residuals.
+
+    Needs the ``plot`` extra. It solves three systems: unscaled, with the baseline, and with
+    `scaling`. A large matrix is never densified: its spectrum is estimated from products.
+
+    Parameters
+    ----------
+    scaling : Scaling
+    A : array or sparse matrix
+        The matrix that was scaled, without any shift.
+    rhs : array, optional
+        The right-hand side to solve for. By default a random one.
+    path : str or path-like, optional
+        Write the picture to this .png, .svg or .pdf file.
+    title : str, optional
+        Shown as it is, never read as mathematics.
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to draw in, such as ``pyplot.figure(figsize=(10, 7))`` for a window. By
+        default a new one, of which pyplot knows nothing.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(scaling, Scaling):
+        raise TypeError(
+            f"scaling is a {type(scaling).__name__}. Call plot_scaling(scaling, A) with the result "
+            "of optimal_scaling, or with a preconditioner's .scaling."
+        )
+    matrix = validation.as_matrix(A)
+    m, n = matrix.shape
+    if (len(scaling.row), len(scaling.col)) != (m, n):
+        raise ValueError(
+            f"the scaling is for {len(scaling.row)} x {len(scaling.col)}, and A is {m} x {n}. "
+            "Pass the matrix that was scaled."
+        )
+    ending = None if path is None else require_picture(path)
+    trial = Trial(matrix, scaling)
+    b = trial.random_rhs(1)[:, 0] if rhs is None else _as_vector(rhs, m)
+    if figure is None:
+        figure = require("matplotlib.figure", "plot").Figure(figsize=(10, 7))
+    figure.set_layout_engine("constrained")
+
+    stages = {
+        "before": trial.unscaled(),
+        baseline_name(scaling.side): trial.baseline(),
+        "after": trial.usable((scaling.row, scaling.col)),
+    }
+    spectrum, bounds, scales, residuals = panels = figure.subplots(2, 2).ravel()
+    _draw_spectrum(spectrum, trial, stages, scaling)
+    _draw_bounds(bounds, scaling)
+    _draw_scales(scales, scaling)
+    _draw_residuals(residuals, trial, stages, b)
+    for axes in panels:
+        _finish(axes)
+    figure.suptitle(_heading(scaling, title), parse_math=False, usetex=False)
+    if path is not None and ending is not None:
+        with atomic_write(path) as stream:
+            figure.savefig(stream, format=ending[1:], metadata=_METADATA[ending])
+    return figure
+
+
+def require_picture(path: str | os.PathLike[str]) -> str:
+    """The ending of a picture that can be drawn: worth asking before a long computation."""
+    ending = Path(path).suffix.lower()
+    if ending not in _METADATA:
+        raise ValueError(
+            f"{path}: the ending chooses the format; use one of {', '.join(_METADATA)}"
+        )
+    require("matplotlib.figure", "plot")
+    return ending
+
+
+def _as_vector(rhs: Any, rows: int) -> Array:
+    if np.shape(rhs) not in ((rows,), (rows, 1)):
+        raise ValueError(f"rhs has the shape {np.shape(rhs)}. Pass a vector of length {rows}.")
+    return validation.as_matrix(np.reshape(rhs, (rows, 1)), "rhs")[:, 0]
+
+
+def _heading(scaling: Scaling, title: str | None) -> str:
+    m, n = len(scaling.row), len(scaling.col)
+    facts = [f"{m:,} × {n:,}", f"side {scaling.side}"]
+    if scaling.rank is not None and scaling.rank < min(m, n):
+        facts.append(f"rank {scaling.rank:,}")
+    if scaling.shift:
+        facts.append(f"shift {scaling.shift:.3g}")
+    if not title:
+        return ", ".join(facts)
+    name = "".join(c if c.isprintable() else " " for c in title)
+    return f"{'…' * (len(name) > 50)}{name[-50:]}: {', '.join(facts)}"
+
+
+def _draw_spectrum(axes: Any, trial: Trial, stages: dict[str, Scales], scaling: Scaling) -> None:
+    conds = (scaling.cond_before, scaling.cond_baseline, scaling.cond)
+    last = scaling.rank or min(trial.matrix.shape)
+    for (name, scales), cond, style in zip(stages.items(), conds, _STYLES, strict=True):
+        places, values, exact = singular_profile(
+            trial.scaled(scales)[0], semidefinite=scaling.side == "symmetric"
+        )
+        places, values = places[places <= last], values[places <= last]
+        known = name != "before" and scaling.rank is not None
+        if name == "before" and exact and len(values) == last and values[-1] > 1e-13:
+            cond, known = 1 / values[-1], True
+        if known and not exact:
+            # Quadrature blurs the low end, which was measured.
+            places = np.append(places, last)
+            values = np.append(np.maximum(values, 1 / cond), 1 / cond)
+        label = f"{name}: cond {'' if known else '≥ '}{cond:.4g}"
+        marker = "." if last <= _MOST_MARKERS else ""
+        axes.semilogy(places, values, label=label, marker=marker, **style)
+        if known:
+            axes.plot(last, 1 / cond, "o", color=style["color"], markersize=3 * style["linewidth"])
+    kind = "Eigenvalues" if scaling.side == "symmetric" else "Singular values"
+    axes.set(
+        title=kind + ("" if exact else " (estimated)"),
+        xlabel="from the largest to the smallest",
+        ylabel="share of the largest",
+    )
+
+
+def _draw_bounds(axes: Any, scaling: Scaling) -> None:
+    # The result closes the history, whose figures are running estimates.
+    upper = [scaling.cond_baseline, *(step.cond for step in scaling.history), scaling.cond]
+    lower = [np.nan, *(step.lower_bound for step in scaling.history), scaling.lower_bound]
+    rounds = np.arange(len(upper))
+    marker = "." if len(upper) <= _MOST_MARKERS else ""
+    name = baseline_name(scaling.side)
+    axes.axhline(scaling.cond_baseline, color=_ORANGE, linestyle="--", label=name)
+    axes.semilogy(rounds, upper, color=_BLUE, marker=marker, label=f"reached: {scaling.cond:.4g}")
+    axes.set(title="No bound is proven", xlabel="round", ylabel="condition number")
+    if scaling.certificate is not None:
+        label = f"lower bound: {scaling.lower_bound:.4g}"
+        axes.semilogy(rounds, lower, color=_GREEN, marker=marker, label=label)
+        axes.fill_between(rounds, lower, upper, color=_BLUE, alpha=0.08, linewidth=0)
+        axes.set_title(f"Proven within {percent(scaling.gap)} of the optimum")
+        # The first rounds can be far off, and would flatten the rest.
+        low, high = axes.get_ylim()
+        top = max(scaling.cond_baseline, scaling.cond)
+        reach = max(top / scaling.lower_bound, 2)
+        axes.set_ylim(max(low, scaling.lower_bound / reach), min(high, top * reach**0.5))
+
+
+def _draw_scales(axes: Any, scaling: Scaling) -> None:
+    if scaling.side in ("symmetric", "both") and np.array_equal(scaling.row, scaling.col):
+        series = {"rows and columns": scaling.col}
+    else:
+        series = {"columns": scaling.col} if scaling.side != "left" else {}
+        series |= {"rows": scaling.row} if scaling.side != "right" else {}
+    for (name, scales), color in zip(series.items(), (_BLUE, _GREEN), strict=False):
+        spread = float(scales.max()) / float(scales.min())
+        axes.semilogy(
+            scales,
+            ".",
+            color=color,
+            markersize=np.clip(60 / len(scales) ** 0.5, 1, 7),
+            rasterized=len(scales) > _MOST_POINTS,
+            label=f"{name}: spread {spread:.3g}",
+        )
+    axes.set(title="Scales", xlabel="index", ylabel="scale")
+
+
+def _draw_residuals(axes: Any, trial: Trial, stages: dict[str, Scales], b: Array) -> None:
+    courses, limit = {}, trial.limit
+    for name in reversed(stages):
+        courses[name] = trial.run(stages[name], b, TOLERANCE, limit)
+        counts = [course.iterations for course in courses.values() if course.converged]
+        if counts:
+            limit = min(trial.limit, max(4 * max(counts), 20))
+    for name, style in zip(stages, _STYLES, strict=True):
+        course = courses[name]
+        count = f"{'' if course.converged else 'not done after '}{course.iterations:,}"
+        residuals = np.maximum(course.residuals, TOLERANCE / 100)
+        axes.semilogy(residuals, label=f"{name}: {count}", **style)
+    axes.axhline(TOLERANCE, color="black", linewidth=0.6, linestyle=":")
+    axes.set(title=SOLVERS[trial.solver], xlabel="iteration", ylabel="relative residual")
+
+
+def _finish(axes: Any) -> None:
+    ticker = require("matplotlib.ticker", "plot")
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
+    low, high = axes.get_ylim()
+    if high < 1.02 * low:
+        axes.set_ylim(low / 1.1, high * 1.1)
+    if high < 10 * low:
+        # Within a decade, a logarithmic axis has too few round ticks.
+        axes.yaxis.set_major_locator(ticker.MaxNLocator(5))
+        axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.4g}"))
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(loc="best", fontsize="small", framealpha=0.85)
