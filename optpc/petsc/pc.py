@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from optpc.errors import held_warnings, warn
 from optpc.linalg.blocks import scale_rows
 from optpc.petsc import roles, settings
 from optpc.petsc.matrices import is_nonsymmetric, is_square, null_space
@@ -208,8 +208,7 @@ class OptimalPC:
         """Word errors and warnings with the PC's options, and leave no rank waiting."""
         prefix = _prefix(pc)
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
+            with held_warnings() as messages:
                 yield
         except ValueError as error:
             message = settings.in_petsc_terms(str(error), prefix)
@@ -221,18 +220,16 @@ class OptimalPC:
             pc.setFailedReason(pc.FailedReason.FACTOR_OTHER)
             spoilt = np.full(pc.getOperators()[1].getLocalSize()[1], np.inf)
             self._install(pc, spoilt, spoilt)
-        _reissue(caught, prefix, ranks)
+        _reissue(messages, prefix, ranks)
 
 
-def _reissue(caught: list[warnings.WarningMessage], prefix: str, ranks: Ranks) -> None:
+def _reissue(messages: list[str], prefix: str, ranks: Ranks) -> None:
     """The first rank issues each warning once. If a filter makes it an error, all raise that."""
-    if not ranks.any(bool(caught)):
-        return
-    own = [(str(each.message), each.category, each.filename, each.lineno) for each in caught]
-    distinct = dict.fromkeys(chain.from_iterable(ranks.everyones(own)))
-    with ranks.failing_together():
-        for message, *origin in distinct if ranks.rank == 0 else ():
-            warnings.warn_explicit(settings.in_petsc_terms(message, prefix), *origin)
+    if ranks.any(bool(messages)):
+        distinct = dict.fromkeys(chain.from_iterable(ranks.everyones(messages)))
+        with ranks.failing_together():
+            for message in distinct if ranks.rank == 0 else ():
+                warn(settings.in_petsc_terms(message, prefix))
 
 
 def _prefix(pc: Any) -> str:
