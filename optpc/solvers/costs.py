@@ -45,6 +45,10 @@ class Costs:
         unfused = 0 if fused else 12 * _STREAM * size
         return cls(size, passes * alone, passes * shared + unfused, fused)
 
+    def share(self, width: int) -> float:
+        """`shared` for a block so wide. A narrow one costs as much as a product or two."""
+        return max(self.shared, min(self.alone, 1.5 * self.alone / width))
+
     def cg_step(self, modes: int = 0) -> float:
         """A step of CG on one vector, without its product."""
         return 10 * _CALL + _STREAM * self.size * (6 + 2 * modes)

@@ -26,6 +26,7 @@ from optpc.solvers.strategy import METHODS, Strategy
 from optpc.solvers.systems import System, pose
 
 _PROBLEMS = {"symmetric": "positive definite", "right": "least squares", "left": "minimum norm"}
+_COLUMNS_THAT_REPAY_PROBING = 4
 
 
 class Solver:
@@ -55,7 +56,8 @@ class Solver:
         The weight of ``norm(x)`` in a least-squares problem.
     diagonal : array, optional
         For a LinearOperator: the diagonal of A, of Aᴴ A for least squares, or of A Aᴴ for the
-        shortest solution. Without it, and without a scaling, the operator is not scaled.
+        shortest solution. Without it the diagonal is found from products, once there
+        have been four right-hand sides.
     **options
         The keywords of `optimal_scaling`, such as ``objective`` or ``cache``. Here `rtol`,
         `maxiter` and `method` are the optimiser's: those of a solve go to `solve`.
@@ -97,12 +99,15 @@ class Solver:
         if diagonal is not None:
             self._options["diagonal"] = diagonal
         self._may_optimize = scaling == "auto" and system.A.stored and not options
+        self._columns_seen = 0
         self._lock = threading.Lock()
         if isinstance(scaling, Scaling):
             self._strategy = Strategy(system, _fitting(scaling, system))
         elif scaling == "optimal" or options:
             self._optimize()
         else:
+            if scaling == "jacobi" and not system.knows_diagonal:
+                system.probe_diagonal()
             self._strategy = Strategy(system)
 
     @property
@@ -157,7 +162,7 @@ class Solver:
             The most iterations for a column. The default is 20 for each unknown, and at least
             10,000.
         method : {"auto", "cg", "block-cg", "chebyshev"}
-            "auto" takes CG for up to three columns, Chebyshev for a block if the condition
+            "auto" takes CG for one or two columns, Chebyshev for a block if the condition
             number is small, and block CG otherwise.
 
         Returns
@@ -204,6 +209,11 @@ class Solver:
             np.empty((self.shape[1], count), dtype),
             *(np.empty(count, kind) for kind in (float, float, int, bool)),
         )
+        self._columns_seen += count
+        unscaled = not (self._system.knows_diagonal or self.scaling)
+        if unscaled and self._columns_seen >= _COLUMNS_THAT_REPAY_PROBING:
+            self._system.probe_diagonal()
+            self._strategy = Strategy(self._system)
         used: dict[str, None] = {}
         first = 0
         while first < count:

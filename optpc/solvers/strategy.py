@@ -27,7 +27,7 @@ METHODS = ("auto", "cg", "block-cg", "chebyshev")
 # The dense work of a step grows with the width. Where products are cheap, it soon outruns
 # the steps that more columns would save.
 _WIDTH, _WIDTH_FOR_COSTLY_PRODUCTS = 32, 64
-_NARROWEST_BLOCK = 4
+_NARROWEST_BLOCK = 3
 _MOST_MODES, _MOST_CANDIDATES = 256, 640
 _BLOCK_BYTES, _CANDIDATE_BYTES = 64 << 20, 256 << 20
 _MOST_DEGREE = 64
@@ -73,7 +73,7 @@ class Strategy:
     def _scouts(self) -> int:
         """The width of a block whose product costs about as much as two with one vector."""
         affordable = int(2 * self.costs.alone / self.costs.shared)
-        return min(max(affordable, _NARROWEST_BLOCK), self._width)
+        return min(max(affordable, 4), self._width)
 
     def take(self, columns: int) -> int:
         """How many of the waiting columns to solve next."""
@@ -141,7 +141,7 @@ class Strategy:
         if columns == 1:
             degree = 2 * self.costs.cg_step(self.modes) / self.costs.polynomial_step()
         else:
-            degree = 2 * self.costs.block_step(columns, self.modes) / self.costs.shared
+            degree = 2 * self.costs.block_step(columns, self.modes) / self.costs.share(columns)
         degree = min(max(degree, least), _MOST_DEGREE, budget)
         return chebyshev.preconditioner(self.operator, self._ends, degree, single=self._single)
 
@@ -156,8 +156,8 @@ class Strategy:
 
     def _is_easy(self, rhs: Array, goal: Goal) -> bool:
         """Whether Chebyshev alone is done before block CG has paid for its dense work."""
-        columns = rhs.shape[1]
-        dense = self.costs.block_step(columns) / self.costs.shared
+        columns = self._width
+        dense = self.costs.block_step(columns) / self.costs.share(columns)
         steps = _FEWEST_BLOCK_STEPS * (self._polynomial(columns).degree + dense)
         floor = chebyshev.lowest_reached(self._ends.high, steps, goal.excess(rhs).max())
         return self._ends.low(steps, floor) is not None
@@ -172,7 +172,7 @@ class Strategy:
             )
         solution, steps = chebyshev.iterate(self.operator, rhs, goal, budget, low, self._ends.high)
         columns = rhs.shape[1]
-        self._charge(columns, steps * (self.costs.shared if columns > 1 else self.costs.alone))
+        self._charge(columns, steps * self.costs.share(columns))
         return solution, np.full(columns, steps)
 
     def _cg(self, rhs: Array, goal: Goal, budget: int, may_deflate: bool) -> tuple[Array, int]:
@@ -236,7 +236,7 @@ class Strategy:
             self.operator, residual, goal, steps, precondition, self._ends.high, observe
         )
         solution += start
-        step = costs.block_step(columns, self.modes) + polynomial.degree * costs.shared
+        step = costs.block_step(columns, self.modes) + polynomial.degree * costs.share(columns)
         self._charge(columns, counts.max() * step)
         # Modes can save the steps beyond the fewest, but each makes every step dearer.
         at_best = _FEWEST_BLOCK_STEPS * (step + costs.block_step(columns, _MOST_MODES))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +16,7 @@ from optpc import validation
 from optpc.certificate import Side
 from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint, scale_rows
 from optpc.linalg.dense import DenseOperator
+from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.kernels import CsrKernel
 from optpc.linalg.operators import Operator, ProductOperator
 from optpc.linalg.sparse import SparseOperator, scale_matrix
@@ -63,11 +66,24 @@ class System(ABC):
 
     side: Side
     damp = 0.0
-    jacobi: Array
-    """The scales that give M a unit diagonal, or ones where that is unknown."""
+    knows_diagonal = False
 
-    def __init__(self, A: Factor) -> None:
+    def __init__(self, A: Factor, size: int) -> None:
         self.A = A
+        self.jacobi: Array = np.ones(size)
+        """The scales that give M a unit diagonal, or ones while that is unknown."""
+
+    def probe_diagonal(self) -> None:
+        """Find the diagonal for a LinearOperator, from at most a few thousand products."""
+        rng = np.random.default_rng(0)
+        diagonal = estimate_diagonal(self._undamped, len(self.jacobi), self.A.dtype, rng)
+        if not np.isfinite(diagonal).all():
+            raise broken_product()
+        self._adopt(diagonal)
+
+    @abstractmethod
+    def _adopt(self, diagonal: Array) -> None:
+        """Take this as the diagonal of the undamped M."""
 
     @property
     def measures(self) -> list[Array | None]:
@@ -86,8 +102,12 @@ class System(ABC):
         return z
 
     @abstractmethod
+    def _undamped(self, block: Array) -> Array: ...
+
     def product(self, block: Array) -> Array:
         """M @ block."""
+        image = self._undamped(block)
+        return image + self.damp * (self.damp * block) if self.damp else image
 
     @abstractmethod
     def explicit(self, scale: Array) -> Matrix | None:
@@ -110,17 +130,17 @@ class Definite(System):
     side = "symmetric"
 
     def __init__(self, A: Factor, diagonal: Array | None, asymmetry: float) -> None:
-        super().__init__(A)
-        try:
-            diagonal = A.matrix.diagonal() if A.stored else diagonal
-            known = np.ones(A.shape[0]) if diagonal is None else diagonal
-            self.jacobi = validation.positive_diagonal(known) ** -0.5
+        super().__init__(A, A.shape[0])
+        diagonal = A.matrix.diagonal() if A.stored else diagonal
+        if diagonal is not None:
+            self._adopt(diagonal)
+        with _our_remedy():
             self._require_hermitian(asymmetry)
-        except ValueError as error:
-            finding, advice, _ = str(error).partition(" Use side=")
-            if not advice:
-                raise
-            raise ValueError(f"{finding} {REMEDY}") from None
+
+    def _adopt(self, diagonal: Array) -> None:
+        with _our_remedy():
+            self.jacobi = validation.positive_diagonal(diagonal) ** -0.5
+        self.knows_diagonal = True
 
     def _require_hermitian(self, allowed: float) -> None:
         """Two products clear a Hermitian matrix. Any other is searched for the entry at fault."""
@@ -135,7 +155,7 @@ class Definite(System):
         elif skew > max(allowed, 1e-6) * size:
             raise ValueError(f"A is not Hermitian (symmetric): uᴴ A v is not (A u)ᴴ v. {REMEDY}")
 
-    def product(self, block: Array) -> Array:
+    def _undamped(self, block: Array) -> Array:
         return self.A(block)
 
     def explicit(self, scale: Array) -> Matrix:
@@ -146,27 +166,32 @@ class _Gram(System):
     """M = Tᴴ T + damp² I, where T is A or Aᴴ."""
 
     def __init__(self, A: Factor, diagonal: Array | None, damp: float = 0.0) -> None:
-        super().__init__(A)
         self.damp = damp
         self._tall, self._wide = (A, A.adjoint) if self.side == "right" else (A.adjoint, A)
+        super().__init__(A, self._tall.shape[1])
+        self._lengths = np.zeros(len(self.jacobi))
         if A.stored:
-            self._lengths = column_norms(self._tall.matrix)
-        elif diagonal is not None:
-            self._lengths = np.sqrt(diagonal.real)
-        else:
-            try:
-                sample = self._wide(np.ones(self._tall.shape[0], A.dtype))
-            except (NotImplementedError, TypeError) as error:
-                raise TypeError(
-                    "least squares needs products with Aᴴ. Give the LinearOperator an rmatvec."
-                ) from error
-            self._lengths = np.zeros(len(sample))
-        lengths = np.hypot(self._lengths, damp)
-        self.jacobi = 1 / np.where(lengths > 0, lengths, 1)
+            self._adopt_lengths(column_norms(self._tall.matrix))
+            return
+        try:
+            A.adjoint(np.ones(A.shape[0], A.dtype))
+        except (NotImplementedError, TypeError) as error:
+            raise TypeError(
+                "least squares needs products with Aᴴ. Give the LinearOperator an rmatvec."
+            ) from error
+        if diagonal is not None:
+            self._adopt(diagonal)
 
-    def product(self, block: Array) -> Array:
-        image = self._wide(self._tall(block))
-        return image + self.damp * (self.damp * block) if self.damp else image
+    def _adopt(self, diagonal: Array) -> None:
+        self._adopt_lengths(np.sqrt(np.maximum(diagonal, 0)))
+
+    def _adopt_lengths(self, lengths: Array) -> None:
+        damped = np.hypot(lengths, self.damp)
+        self._lengths, self.jacobi = lengths, 1 / np.where(damped > 0, damped, 1)
+        self.knows_diagonal = True
+
+    def _undamped(self, block: Array) -> Array:
+        return self._wide(self._tall(block))
 
     def explicit(self, scale: Array) -> Matrix | None:
         tall, size = self._tall.matrix, len(scale)
@@ -205,6 +230,18 @@ class MinimumNorm(_Gram):
 
     def lift(self, z: Array) -> Array:
         return self._tall(z)
+
+
+@contextmanager
+def _our_remedy() -> Iterator[None]:
+    """The shared checks advise another `side`, which is no choice of a solver."""
+    try:
+        yield
+    except ValueError as error:
+        finding, advice, _ = str(error).partition(" Use side=")
+        if not advice:
+            raise
+        raise ValueError(f"{finding} {REMEDY}") from None
 
 
 def pose(A: Any, least_squares: bool | None, damp: float, diagonal: Any) -> System:

@@ -49,8 +49,7 @@ def jacobi_steps(A, b, rtol):
 def test_every_kind_of_input(rng, method, form, complex_A, complex_B):
     A = oracle.sparse_positive_definite(rng, 90, complex_entries=complex_A, shift=1)
     B = oracle.gaussian(rng, 90, 5, complex_entries=complex_B)
-    diagonal = A.diagonal() if form is aslinearoperator else None
-    result = optpc.Solver(form(A), diagonal=diagonal).solve(B, method=method)
+    result = optpc.Solver(form(A)).solve(B, method=method)
     assert_solved(A, B, result, 1e-8)
     assert np.iscomplexobj(result.x) == bool(complex_A or complex_B)
     assert method == "auto" or result.method.startswith(method)
@@ -190,8 +189,17 @@ def test_earlier_solves_shorten_later_ones(rng, stored):
 def test_a_block_needs_few_products_for_each_column(rng):
     A, B = oracle.laplacian(800), rng.standard_normal((800, 128))
     operator, widths = counting(A)
-    assert_solved(A, B, optpc.Solver(operator).solve(B, rtol=1e-6), 1e-6)
+    assert_solved(A, B, optpc.Solver(operator, diagonal=A.diagonal()).solve(B, rtol=1e-6), 1e-6)
     assert sum(widths) / 128 < jacobi_steps(A, B[:, 0], 1e-6) / 10
+
+
+def test_an_operator_finds_its_own_diagonal(rng):
+    units = sp.diags_array(10.0 ** rng.uniform(-2, 2, 300))
+    A, B = units @ (oracle.laplacian(300) + sp.eye_array(300)) @ units, rng.random((300, 4))
+    for scaling, rhs in (("auto", B), ("jacobi", B[:, 0])):
+        result = optpc.Solver(aslinearoperator(A), scaling).solve(rhs, method="cg")
+        assert_solved(A, rhs, result, 1e-8)
+        assert result.iterations.max() < 50
 
 
 def test_memory_does_not_grow_with_the_width(rng):
