@@ -49,14 +49,14 @@ class _System:
     def __init__(self, program: Program) -> None:
         self._program, self.lines = program, program.linearize()
         k, total = program.count, len(program.unknowns)
-        schur = np.zeros((total, total), order="F")
+        column, curvatures = np.zeros(total), []
         self.rhs = np.zeros(total)
         """The right-hand side of the predictor."""
         self.rhs[k] = -1
         for cone, line in zip(program.cones, self.lines, strict=True):
             curvature = cone.curvature()
             _add_adjoint(
-                schur[:, k],
+                column,
                 line,
                 dsymv(1, curvature, line.column) + line.stretch * cone.mass,
                 line.column @ cone.mass + line.stretch * cone.trace,
@@ -67,9 +67,8 @@ class _System:
             if np.ptp(line.signs):
                 curvature *= line.signs
                 curvature *= line.signs[:, None]
-            schur[:k, :k] += curvature
-        program.inequalities.add_curvature(schur)
-        self._factor = _cholesky(schur)
+            curvatures.append(curvature)
+        self._factor = _factorize(program, curvatures, column)
         self._gauge = program.gauge()
         if self._gauge is not None:
             self._along_gauge = dpotrs(self._factor, self._gauge)[0]
@@ -88,12 +87,17 @@ class _System:
         return change
 
 
-def _cholesky(schur: Array) -> Array:
+def _factorize(program: Program, curvatures: list[Array], column: Array) -> Array:
     """Where the optimum is not unique the Schur matrix tends to a singular one: shift it."""
-    diagonal = schur.diagonal().copy()
+    k = program.count
+    schur = np.empty((len(column), len(column)), order="F")
     for shift in (0, 1e1, 1e3, 1e5):
-        np.fill_diagonal(schur, diagonal * (1 + shift * EPSILON))
-        factor, failed = dpotrf(schur, clean=False)
+        np.add(curvatures[0], curvatures[1], out=schur[:k, :k])
+        schur[k:] = schur[:, k:] = 0
+        schur[:, k] = column
+        program.inequalities.add_curvature(schur)
+        np.fill_diagonal(schur, schur.diagonal() * (1 + shift * EPSILON))
+        factor, failed = dpotrf(schur, clean=False, overwrite_a=True)
         if not failed:
             return factor
     raise np.linalg.LinAlgError("the Schur matrix is not positive definite")

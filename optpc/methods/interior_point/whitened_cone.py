@@ -14,6 +14,8 @@ import scipy.linalg as sl
 from optpc.linalg.blocks import Array, squared_row_norms
 from optpc.methods.interior_point.cone import Cone, reach, real_hadamard
 
+_LEAST_PANEL = 48
+
 
 class WhitenedCone(Cone):
     """The constraint rowsᴴ diag(weights) rows ⪰ 0, which must hold strictly at the start.
@@ -24,7 +26,8 @@ class WhitenedCone(Cone):
 
     def __init__(self, rows: Array, weights: Array, free: int, kept: int, mu: float) -> None:
         super().__init__(rows.shape[1], rows.dtype)
-        self._free = free
+        self._free, self._curvature = free, np.zeros((free, free), order="F")
+        (self._gemm,) = sl.get_blas_funcs(("gemm",), (rows,))
         positive = weights > 0
         (factor,) = sl.qr(
             np.sqrt(weights[positive, None]) * rows[positive], mode="r", check_finite=False
@@ -53,9 +56,16 @@ class WhitenedCone(Cone):
         return total
 
     def curvature(self) -> Array:
-        slack = self._herk(1, self._rows[: self._free])
-        self.leverage = slack.diagonal().real.copy()
-        return real_hadamard(slack, self._herk(1, self.block[: self._free]))
+        k = self._free
+        factors = [np.ascontiguousarray(part[:k]).T for part in (self._rows, self.block)]
+        self.leverage = squared_row_norms(factors[0].T)
+        # For a tall G the work is memory traffic, so the two products meet while in cache.
+        width = max(_LEAST_PANEL, self.size // 4)
+        for first in range(0, k, width):
+            last = min(first + width, k)
+            panels = (self._gemm(1, f[:, :last], f[:, first:last], trans_a=2) for f in factors)
+            self._curvature[:last, first:last] = real_hadamard(*panels)
+        return self._curvature
 
     def direct(self, weights: Array, stretch: float, target: float) -> None:
         change = self._combination(self._rows[: self._free], weights)

@@ -11,6 +11,7 @@ from math import inf
 import numpy as np
 import scipy.linalg as sl
 
+from optpc.certificate import Certificate
 from optpc.linalg.blocks import Array, row_norms, squared_row_norms
 from optpc.linalg.memory import fits
 from optpc.methods.incumbent import Incumbent
@@ -44,12 +45,53 @@ def _first_rows(matrix: Array, rng: np.random.Generator) -> Array:
     basis = sl.qr(matrix, mode="economic", check_finite=False)[0]
     leverage = squared_row_norms(basis)
     drawn = np.argsort(leverage / rng.exponential(size=m))[-(first_size(m, n) - n) :]
-    spanning = sl.qr(basis.T, mode="r", pivoting=True, check_finite=False)[1][:n]
+    # Pivoted elimination picks independent rows in a fraction of the time of a pivoted QR.
+    spanning = np.argsort(sl.lu(basis, p_indices=True, check_finite=False)[0])[:n]
     return np.union1d(spanning, drawn)
+
+
+class _Leads:
+    """The best scales and certificate by the programs' own figures.
+
+    Checking them takes several passes over all rows, so it waits until they look good enough.
+    """
+
+    def __init__(self, problem: DenseProblem, best: Incumbent) -> None:
+        self._problem, self._best = problem, best
+        self.cond, self.bound = best.cond, best.bound
+        self._scales: tuple[Array, Array] | None = None
+        self._proof: Certificate | None = None
+
+    def note(
+        self, scales: tuple[Array, Array], cond: float, proof: Certificate, bound: float
+    ) -> None:
+        if cond < self.cond:
+            self._scales, self.cond = scales, cond
+        if bound > self.bound:
+            self._proof, self.bound = proof, bound
+
+    def check(self) -> None:
+        best = self._best
+        if self._scales is not None:
+            best.offer_scales(*self._scales)
+        if self._proof is not None:
+            offer_repaired(self._problem, self._proof, best)
+        self._scales = self._proof = None
+        self.cond, self.bound = best.cond, best.bound
 
 
 def solve(problem: DenseProblem, best: Incumbent, run: Run, most_work: float) -> str:
     """Improve `best` until it is proven, or return why that was not to be had."""
+    leads = _Leads(problem, best)
+    try:
+        reason = _grow(problem, best, leads, run, most_work)
+    except np.linalg.LinAlgError:
+        reason = ROUNDING
+    leads.check()
+    return reason
+
+
+def _grow(problem: DenseProblem, best: Incumbent, leads: _Leads, run: Run, most_work: float) -> str:
     matrix, col = problem.matrix, best.col
     chosen = _first_rows(matrix * col, run.rng)
     lengths = _lengths(matrix, col)
@@ -59,26 +101,30 @@ def solve(problem: DenseProblem, best: Incumbent, run: Run, most_work: float) ->
         program = dense_program(part, 1 / lengths[chosen], col, [])
         path = Path(program, run)
         for gap in path:
-            run.record(min(best.cond, program.upper() ** 0.5), best.bound)
+            run.record(min(leads.cond, program.upper() ** 0.5), leads.bound)
             if min(gap, program.upper() - 1) <= tolerance:
                 break
         scales, col = program.scales()
-        lengths = _lengths(matrix, col)
+        if problem.side == "both":
+            lengths = _lengths(matrix, col)
         shares = (scales * lengths[chosen]) ** 2
         row = (_IDLE_SHARE * best.goal * shares.sum() / matrix.size) ** 0.5 / lengths
         row[chosen] = scales
-        best.offer_scales(row, col)
         proof = program.certificate()
-        offer_repaired(problem, proof, best)
-        if best.proven:
-            return ROUNDING
+        low, high = (squared_row_norms(matrix @ block) for block in (proof.low, proof.high))
+        demand = np.divide(low, high, out=np.zeros(len(low)), where=high > 0)
+        cond = part.spectrum(scales, col).cond
+        bound = (max(program.lower(), 0) * demand[chosen].max() / demand.max()) ** 0.5
+        leads.note((row, col), cond, proof, bound)
+        added = _most_wanted(demand, chosen, problem.size)
+        if not len(added) or leads.cond <= (1 + 3 * best.goal) * leads.bound:
+            leads.check()
+            if best.proven:
+                return ROUNDING
         if reason := run.exhausted():
             return reason
 
-        low, high = (squared_row_norms(matrix @ block) for block in (proof.low, proof.high))
-        demand = np.divide(low, high, out=np.zeros(len(low)), where=high > 0)
-        added = _most_wanted(demand, chosen, problem.size)
-        gap = best.cond / best.bound - 1
+        gap = leads.cond / leads.bound - 1
         if len(added):
             tolerance = min(tolerance, max(_TOLERANCE_PER_GAP * gap, best.goal))
         elif path.reason or tolerance < 1e-2 * best.goal:
@@ -86,9 +132,9 @@ def solve(problem: DenseProblem, best: Incumbent, run: Run, most_work: float) ->
         else:
             tolerance /= 8
         waited = 0 if gap < 0.9 * last_gap else waited + 1
-        if best.cond < (1 - best.goal) * marked_cond:
+        if cond < (1 - best.goal / 10) * marked_cond:
             # Rows are dropped only after progress, so the same set never comes back.
-            marked_cond, waited = best.cond, 0
+            marked_cond, waited = cond, 0
             busy = (shares >= np.median(shares)) | (demand[chosen] >= np.median(demand[chosen]))
             if _spans(part.matrix[busy] * col / lengths[chosen[busy], None]):
                 chosen = chosen[busy]
@@ -108,7 +154,7 @@ def _lengths(matrix: Array, col: Array) -> Array:
 def _most_wanted(demand: Array, chosen: Array, n: int) -> Array:
     """The rows outside the set on which A U most exceeds A V."""
     spoiling = np.setdiff1d(np.flatnonzero(demand > 1), chosen, assume_unique=True)
-    count = max(_LEAST_ADDED, n, len(chosen) // 2)
+    count = max(_LEAST_ADDED, _FIRST_ROWS_PER_COLUMN * n, len(chosen) // 2)
     return spoiling[np.argsort(demand[spoiling])[-count:]]
 
 
