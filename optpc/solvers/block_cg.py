@@ -60,12 +60,14 @@ def block_cg(
 ) -> tuple[Array, Array]:
     """Solve M X = rhs in at most `steps` steps. Returns X and the steps of each column.
 
+    Columns beyond those of the goal only widen the search, and are not solved for.
     `largest` is about the norm of M. The preconditioner may be inexact, and returns a new
     array. `observe` sees each block of directions, and the least curvature among them.
     """
-    result, counts = np.zeros_like(rhs), np.zeros(rhs.shape[1], int)
-    active, solution = np.arange(rhs.shape[1]), np.zeros_like(rhs, order="C")
-    basis, mixture = rhs, np.eye(rhs.shape[1], dtype=rhs.dtype)
+    shape = len(rhs), goal.limits.shape[1]
+    result, counts = np.zeros(shape, rhs.dtype), np.zeros(shape[1], int)
+    active, solution = np.arange(shape[1]), np.zeros(shape, rhs.dtype)
+    basis, mixture = rhs, np.eye(rhs.shape[1], shape[1], dtype=rhs.dtype)
     last: tuple[Array, Array, Array] | None = None
     searched = 0
     for step in range(steps + 1):
@@ -96,7 +98,7 @@ def block_cg(
         solution = add_product(solution, directions, lengths @ mixture)
         basis = add_product(basis, images, -lengths)
         last = directions, images, inverse
-    if len(active) == rhs.shape[1]:
+    if len(active) == shape[1]:
         return solution, counts
     result[:, active] = solution
     return result, counts

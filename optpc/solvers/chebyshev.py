@@ -7,8 +7,10 @@ from functools import cached_property
 from math import acosh, atanh, ceil, log, sqrt, tanh
 
 import numpy as np
+import scipy.sparse as sp
 
-from optpc.linalg.blocks import Array, empty_block
+from optpc.linalg import kernels
+from optpc.linalg.blocks import Array, Matrix, empty_block
 from optpc.linalg.iterative import chebyshev
 from optpc.linalg.operators import Operator
 from optpc.linalg.sparse import SparseOperator
@@ -75,6 +77,28 @@ class PanelOperator(SparseOperator):
             image = self._kernel.chebyshev(panel, weights, centre)
             result[:, first : first + count] = image[:, :count]
         return result
+
+
+class ComplexPanelOperator(PanelOperator):
+    """The same for a complex matrix, as the real one with a 2 x 2 block for each entry."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(matrix)
+        parts = ((matrix.real, [[1, 0], [0, 1]]), (matrix.imag, [[0, -1], [1, 0]]))
+        real = sp.csr_array(sum(sp.kron(part, unit, format="csr") for part, unit in parts))
+        self._real = PanelOperator(real)
+
+    def chebyshev(self, block: Array, polynomial: Polynomial) -> Array:
+        pairs = np.stack([block.real, block.imag], axis=1).reshape(2 * len(block), -1)
+        image = self._real.chebyshev(pairs, polynomial)
+        return (image[::2] + 1j * image[1::2]).reshape(block.shape)
+
+
+def panel_operator(matrix: Matrix) -> PanelOperator | None:
+    """The operator of a CSR matrix, if the kernels are compiled."""
+    if kernels.native is None or matrix.shape[0] >= 2**30:
+        return None
+    return ComplexPanelOperator(matrix) if matrix.dtype.kind == "c" else PanelOperator(matrix)
 
 
 def preconditioner(operator: Operator, ends: Ends, degree: float, *, single: bool) -> Polynomial:

@@ -12,7 +12,7 @@ from math import inf, log
 
 import numpy as np
 
-from optpc.linalg.blocks import Array, scale_rows
+from optpc.linalg.blocks import EPSILON, Array, scale_rows
 from optpc.scaling import Scaling
 from optpc.solvers import chebyshev
 from optpc.solvers.block_cg import block_cg
@@ -30,7 +30,7 @@ _WIDTH, _WIDTH_FOR_COSTLY_PRODUCTS = 32, 64
 _NARROWEST_BLOCK = 3
 _MOST_MODES, _MOST_CANDIDATES = 256, 640
 _BLOCK_BYTES, _CANDIDATE_BYTES = 64 << 20, 256 << 20
-_MOST_DEGREE = 64
+_LEAST_EXPLORING_DEGREE, _MOST_DEGREE = 13, 64
 # Single precision blurs directions whose curvature is this far below the largest.
 _SINGLE_CURVATURE = 1e-7
 # However good the modes and the polynomial, a solve is rarely done in fewer steps.
@@ -51,6 +51,7 @@ class Strategy:
         self.used: dict[str, None] = {}
         """The methods that have run, in order."""
         self._deflation: Deflation | None = None
+        self._unstudied: list[Array] | None = None
         self._tuned, self._single = False, True
         self._column_bytes = self.operator.dtype.itemsize * len(self.scale)
         self._room = min(_MOST_CANDIDATES, _CANDIDATE_BYTES // self._column_bytes)
@@ -79,6 +80,7 @@ class Strategy:
         """How many of the waiting columns to solve next."""
         if columns >= _NARROWEST_BLOCK or self._spent or self.scaling:
             self._tune()
+        self._study()
         taken = min(columns, self._width)
         self._waiting = columns - taken
         return taken
@@ -134,15 +136,17 @@ class Strategy:
     def _charge(self, columns: int, each: float) -> None:
         self._spent, self._each = self._spent + columns * each, each
 
-    def _polynomial(
-        self, columns: int, budget: float = inf, least: float = 1
-    ) -> chebyshev.Polynomial:
-        """The polynomial that costs about twice as much as the rest of a step."""
+    def _degree(self, columns: int, modes: int) -> float:
+        """Of a polynomial that costs about twice as much as the rest of a step."""
+        costs = self.costs
         if columns == 1:
-            degree = 2 * self.costs.cg_step(self.modes) / self.costs.polynomial_step()
+            deflating = min(costs.alone, modes * len(self.scale))
+            degree = 2 * (costs.cg_step(modes) + deflating) / costs.polynomial_step()
         else:
-            degree = 2 * self.costs.block_step(columns, self.modes) / self.costs.share(columns)
-        degree = min(max(degree, least), _MOST_DEGREE, budget)
+            degree = 2 * costs.block_step(columns, modes) / costs.share(columns)
+        return min(degree, _MOST_DEGREE)
+
+    def _polynomial(self, degree: float) -> chebyshev.Polynomial:
         return chebyshev.preconditioner(self.operator, self._ends, degree, single=self._single)
 
     def _deflated(
@@ -158,7 +162,7 @@ class Strategy:
         """Whether Chebyshev alone is done before block CG has paid for its dense work."""
         columns = self._width
         dense = self.costs.block_step(columns) / self.costs.share(columns)
-        steps = _FEWEST_BLOCK_STEPS * (self._polynomial(columns).degree + dense)
+        steps = _FEWEST_BLOCK_STEPS * (self._polynomial(self._degree(columns, 0)).degree + dense)
         floor = chebyshev.lowest_reached(self._ends.high, steps, goal.excess(rhs).max())
         return self._ends.low(steps, floor) is not None
 
@@ -179,7 +183,7 @@ class Strategy:
         self.used["cg"] = None
         deflate = may_deflate and self.modes > 0 and self._digit[True] < self._digit[False]
         if deflate:
-            polynomial = self._polynomial(1, budget)
+            polynomial = self._polynomial(min(self._degree(1, self.modes), budget))
             degree = polynomial.degree
             start, residual, precondition = self._deflated(rhs, polynomial)
             solution, steps = cg(self.operator, residual, goal, budget // degree, precondition)
@@ -198,7 +202,7 @@ class Strategy:
     def _exploring_pays(self, columns: int) -> bool:
         """Whether single solves have cost, or are about to cost, what better modes would."""
         work = self._spent + columns * self._each
-        if not self._plain_steps or work < 3 * self._each or self._room < 2 * self._width:
+        if not self._plain_steps or work < 3 * self._each or self._room < 4 * self._width:
             return False
         self._tune()
         size, costs = len(self.scale), self.costs
@@ -207,21 +211,34 @@ class Strategy:
         price = search + costs.ritz(min(self._room, size), _MOST_MODES)
         return self._each > 1.5 * at_best and work > price / 2 * 32**self._lessons
 
+    def _made_up(self, columns: int) -> Array:
+        """Random unit columns. They are images, to stay clear of any null space."""
+        block = self.operator.multiply(self.operator.random(self._rng, columns))
+        return block / np.maximum(norms(block), EPSILON)
+
     def _explore(self) -> None:
         """Solve a block of made-up right-hand sides, for the sake of the modes that it reveals."""
-        # Images stay clear of any null space.
-        rhs = self.operator.multiply(self.operator.random(self._rng, self._scouts))
-        rhs /= norms(rhs)
-        goal = Goal(np.ones((1, len(rhs))), np.full((1, rhs.shape[1]), 1e-20))
-        self._block(rhs, goal, 2 * self._plain_steps, exploring=True)
+        goal = Goal(np.ones((1, len(self.scale))), np.full((1, self._scouts), 1e-20))
+        self._block(self._made_up(self._scouts), goal, 0, exploring=True)
+        self._study()
 
     def _block(
         self, rhs: Array, goal: Goal, budget: int, *, exploring: bool = False
     ) -> tuple[Array, Array]:
-        columns, costs = rhs.shape[1], self.costs
-        # To explore, take strides long enough that all of the directions can be kept.
-        least = columns * budget / self._room if exploring else 1
-        polynomial = self._polynomial(max(columns, 2), budget, least)
+        wanted, costs = rhs.shape[1], self.costs
+        # The kernel multiplies so many columns in any case, and they all shorten the solve.
+        columns = max(wanted, min(_WIDTH // 2, self._width)) if costs.fused else wanted
+        if columns > wanted:
+            rhs = np.hstack([rhs, self._made_up(columns - wanted)])
+        degree = self._degree(max(columns, 2), self.modes)
+        if exploring:
+            # A block of k needs about 1 / sqrt(k) of a vector's steps. Spread a few times those
+            # over the directions that can be kept, and stop when there is no more room.
+            steps = (self._room - self.modes) // columns
+            degree = 3 * self._plain_steps / columns**0.5 / steps
+            degree = min(max(degree, _LEAST_EXPLORING_DEGREE if costs.fused else 1), _MOST_DEGREE)
+            budget = steps * self._polynomial(degree).degree
+        polynomial = self._polynomial(min(degree, budget))
         start, residual, precondition = self._deflated(rhs, polynomial)
         found: list[Array] = []
 
@@ -235,7 +252,8 @@ class Strategy:
         solution, counts = block_cg(
             self.operator, residual, goal, steps, precondition, self._ends.high, observe
         )
-        solution += start
+        if isinstance(start, np.ndarray):
+            solution += start[:, :wanted]
         step = costs.block_step(columns, self.modes) + polynomial.degree * costs.share(columns)
         self._charge(columns, counts.max() * step)
         # Modes can save the steps beyond the fewest, but each makes every step dearer.
@@ -244,20 +262,27 @@ class Strategy:
         saving = (self._spent + self._waiting * self._each) * (1 - at_best / max(self._each, 1))
         price = costs.ritz(self.modes + len(found) * columns, _MOST_MODES)
         if exploring or saving > 2 * 4**self._lessons * price:
+            self._unstudied = found
+        return solution, counts * polynomial.degree
+
+    def _study(self) -> None:
+        """Draw modes from the last directions. That waits until there is a use for them."""
+        if self._unstudied is not None:
+            found, self._unstudied = self._unstudied, None
             self._learn(found)
             self._lessons, self._spent, self._digit[True] = self._lessons + 1, 0.0, 0.0
-        return solution, counts * polynomial.degree
 
     def _learn(self, candidates: list[Array]) -> None:
         candidates = [*([self._deflation.modes] if self._deflation else []), *candidates]
         if count := sum(block.shape[1] for block in candidates):
             most = min(_MOST_MODES, self._room // 2, count, len(self.scale))
+            # Higher modes are left to the polynomial, which is longer for a block.
+            share = 0.1 if self._plain_steps else 0.02
             self._deflation = Deflation(
                 self.operator,
                 candidates,
                 most=most,
-                # The polynomial deals with higher modes for less.
-                below=8 * self._polynomial(self._width).low,
+                below=self._ends.high * (share if self.costs.fused else 1),
                 largest=self._ends.high,
                 keep_images=most * len(self.scale) < self.costs.alone,
             )

@@ -21,7 +21,7 @@ from optpc.linalg.kernels import CsrKernel
 from optpc.linalg.operators import Operator, ProductOperator
 from optpc.linalg.sparse import SparseOperator, scale_matrix
 from optpc.reductions.units import column_norms
-from optpc.solvers.chebyshev import PanelOperator
+from optpc.solvers.chebyshev import panel_operator
 from optpc.solvers.costs import Costs
 from optpc.solvers.goal import REMEDY, broken_product, norms
 
@@ -119,9 +119,10 @@ class System(ABC):
         if matrix is None:
             costs = Costs.of(self.A.matrix, len(scale), passes=1 + (self.side != "symmetric"))
             return ProductOperator(self.product, scale, self.A.dtype), costs
-        fused = sp.issparse(matrix) and CsrKernel(matrix).compiled
-        kind = PanelOperator if fused else SparseOperator if sp.issparse(matrix) else DenseOperator
-        return kind(matrix), Costs.of(matrix, len(scale), fused=fused)
+        if sp.issparse(matrix) and (fused := panel_operator(matrix)):
+            return fused, Costs.of(matrix, len(scale), fused=True)
+        kind = SparseOperator if sp.issparse(matrix) else DenseOperator
+        return kind(matrix), Costs.of(matrix, len(scale))
 
 
 class Definite(System):

@@ -2,12 +2,15 @@
 
 import copy
 import pickle
+import runpy
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import oracle
 import pytest
+import scipy.io
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
@@ -319,3 +322,16 @@ def test_a_scaling_of_another_size_is_refused():
 def test_bad_solve(b, keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         optpc.Solver(I3).solve(b, **keywords)
+
+
+def test_the_amortization_demo(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("matplotlib")
+    matrix, plot = tmp_path / "a.mtx", tmp_path / "a.png"
+    scipy.io.mmwrite(matrix, oracle.laplacian(8, 8))
+    monkeypatch.setattr("sys.argv", ["demo", str(matrix), "--most", "4", "--out", str(plot)])
+    demo = runpy.run_path(Path(__file__).parents[2] / "demos" / "amortization.py")
+    demo["main"]()
+    assert plot.read_bytes().startswith(b"\x89PNG")
+    assert capsys.readouterr().out.count("times as fast at 4") == 4
+    assert demo["break_even"](np.array([0, 3, 1, 1]), np.full(4, 2)) == 2
+    assert demo["break_even"](np.array([0, 3]), np.full(2, 2)) is None
