@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from optpc import validation
+from optpc.cache import cached
 from optpc.certificate import Certificate, Side
 from optpc.linalg.blocks import Array, Matrix
 from optpc.methods import METHODS
@@ -37,6 +39,16 @@ def scale_mat(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
     if rows[0] is not None and ranks.count == 1:
         return optimal_scaling(rows[0], **as_keywords(options))
     _refuse_unused(options, shell=rows[0] is None)
+    compute = partial(_scale_in_parts, mat, rows, replace(options, cache=None), ranks)
+    if not options.cache:
+        return compute()
+    # A shell has no content, and `cached` says so.
+    content = (rows[0], mat.getOwnershipRange(), mat.getOwnershipRangeColumn())
+    return cached(compute, object() if rows[0] is None else content, options, ranks, ranks.rank)
+
+
+def _scale_in_parts(mat: Mat, rows: list[Matrix | None], options: Options, ranks: Ranks) -> Scaling:
+    """`rows` holds this rank's rows, in a list so that they can be let go of once split up."""
     small = max(mat.getSize()) <= GATHER_LIMIT
     obstacle = _obstacle(options, ranks)
     if obstacle is not None and not small:
@@ -51,14 +63,14 @@ def scale_mat(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
     if obstacle is None and not (may_gather and options.max_spread is not None):
         with suppress(NotDefiniteError), _scaled_by_columns(mat, options.side) as subject:
             if subject is not mat:
-                rows = [local_rows(subject, ranks)]
+                rows[0] = local_rows(subject, ranks)
 
             def reduce(run: Run) -> Reduction:
-                # Popping leaves the copy of the rows with no owner once it has been split up.
                 source = _source(subject, rows.pop(), options.side != "symmetric", ranks)
                 return reduce_in_place(source, options, run, must_be_definite=may_gather)
 
-            return optimize(reduce, _for_this_rank(options, ranks), ranks)
+            adjoint = Products(mat, ranks).multiply_adjoint
+            return optimize(reduce, _for_this_rank(options, ranks), ranks, adjoint=adjoint)
     return _gathered(mat, options, ranks)
 
 

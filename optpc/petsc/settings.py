@@ -22,6 +22,10 @@ def _flag(text: str) -> bool:
     return _FLAGS[text.lower()]
 
 
+def _folder_or_flag(text: str) -> str | bool:
+    return _FLAGS.get(text.lower(), text)
+
+
 def _shift(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
@@ -35,11 +39,13 @@ class _Option(NamedTuple):
 _OPTIONS = {
     "side": _Option("side", str, "symmetric, right, left or both"),
     "rtol": _Option("rtol", float, "the gap to prove, such as 0.01"),
+    "objective": _Option("objective", str, "condition or iterations"),
     "method": _Option("method", str, "the name of a method"),
     "max_it": _Option("maxiter", int, "a whole number of rounds"),
     "time_limit": _Option("time_limit", float, "seconds"),
     "shift": _Option("shift", _shift, "a number, or auto"),
     "max_spread": _Option("max_spread", float, "a ratio of 1 or more"),
+    "cache": _Option("cache", _folder_or_flag, "a folder"),
     "monitor": _Option("monitor", _flag, "true or false"),
     "update": _Option("update", str, "warm, scratch or keep"),
 }

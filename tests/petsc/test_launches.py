@@ -10,7 +10,15 @@ from petsc_support import ROOT, run, run_tests_on, tool
 HERE = Path(__file__).parent
 COLLECTIVE = [
     HERE / f"test_{name}.py"
-    for name in ("distributed", "solvers", "matrices", "sides", "life_cycle", "failures")
+    for name in (
+        "distributed",
+        "solvers",
+        "matrices",
+        "sides",
+        "cache_and_objective",
+        "life_cycle",
+        "failures",
+    )
 ]
 pytestmark = pytest.mark.timeout(400)
 
