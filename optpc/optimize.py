@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,13 +12,16 @@ from typing import Any
 import numpy as np
 
 from optpc import methods, validation
+from optpc.cache import cached
 from optpc.certificate import MIRRORED, Side
 from optpc.errors import warn
+from optpc.iterations.objective import Outcome, fewest_iterations
+from optpc.iterations.probes import Adjoint, adjoint_of
 from optpc.linalg.blocks import Array
 from optpc.linalg.operators import ALONE, Processes
 from optpc.linalg.threads import single_blas_thread
 from optpc.methods.run import CAPPED, ROUNDING, STALLED, Candidate, Run, SpreadCap
-from optpc.options import Options, reject_unknown
+from optpc.options import Objective, Options, reject_unknown
 from optpc.problem import OperatorProblem, Problem
 from optpc.reductions import reduce, spread
 from optpc.reductions.base import Reduction
@@ -30,6 +34,8 @@ def optimal_scaling(
     side: Side = "symmetric",
     *,
     rtol: float = 1e-2,
+    objective: Objective = "condition",
+    rhs: Any = None,
     method: str = "auto",
     shift: float | str | None = None,
     nullspace: Any = None,
@@ -43,6 +49,7 @@ def optimal_scaling(
     rng: int | np.random.Generator | None = 0,
     callback: Callable[[Step], object] | None = None,
     progress: bool = False,
+    cache: bool | str | os.PathLike[str] | None = None,
     **unknown: Any,
 ) -> Scaling:
     """Find the diagonal scaling of A with the lowest condition number, and prove it.
@@ -57,6 +64,12 @@ def optimal_scaling(
         Hermitian A, "both" too gives equal `row` and `col`.
     rtol : float
         Stop once ``cond <= (1 + rtol) * lower_bound``.
+    objective : {"condition", "iterations"}
+        "iterations" seeks instead the fewest CG iterations (on the normal equations, for least
+        squares) by trial, and never takes more than Jacobi on the trial's right-hand sides.
+        The lowest condition number is then only one of the candidates.
+    rhs : array, optional
+        For "iterations", a typical right-hand side, or several as columns. Gaussian by default.
     method : str
         "auto", "low-rank", "interior-point", a method of the paper, or a baseline such as
         "jacobi" or "ruiz". A baseline's scales come back as they are, without a proof.
@@ -87,6 +100,9 @@ def optimal_scaling(
         It may raise `StopIteration` to end the run.
     progress : bool
         Show a progress bar on standard error.
+    cache : path or bool, optional
+        A folder, or True for the platform's cache folder. A result is found there again by the
+        entries of A and the options. A hit repeats the warnings, but calls no `callback`.
 
     Returns
     -------
@@ -105,6 +121,8 @@ def optimal_scaling(
     options = Options(
         side=side,
         rtol=rtol,
+        objective=objective,
+        rhs=rhs,
         method=method,
         shift=shift,
         nullspace=nullspace,
@@ -118,14 +136,25 @@ def optimal_scaling(
         rng=rng,
         callback=callback,
         progress=progress,
+        cache=cache,
     )
-    return optimize(partial(reduce, A, options), options)
+    return cached(
+        lambda: optimize(partial(reduce, A, options), options, adjoint=adjoint_of(A)), A, options
+    )
 
 
 def optimize(
-    reduce: Callable[[Run], Reduction], options: Options, processes: Processes = ALONE
+    reduce: Callable[[Run], Reduction],
+    options: Options,
+    processes: Processes = ALONE,
+    *,
+    adjoint: Adjoint | None = None,
 ) -> Scaling:
-    """The scaling of whatever `reduce` poses. With several processes, its local rows."""
+    """The scaling of whatever `reduce` poses. With several processes, its local rows.
+
+    `adjoint` multiplies a vector by Aᴴ, for the trials of least squares. The cache is the
+    caller's business, as only the caller knows the matrix's content.
+    """
     run = Run(
         rtol=options.rtol,
         rng=options.generator(),
@@ -139,7 +168,8 @@ def optimize(
         from optpc.progress import ProgressBar
 
         run.observers.append(bar := ProgressBar(options.rtol))
-    heuristic = methods.METHODS[options.method].heuristic
+    by_trial = options.objective == "iterations"
+    heuristic = methods.METHODS[options.method].heuristic and not by_trial
     try:
         reduction = reduce(run)
         run.units = reduction.units
@@ -147,8 +177,12 @@ def optimize(
             run.cap = SpreadCap(float(options.max_spread), *reduction.units)
         if options.start is not None:
             run.start = as_start(options.start, reduction)
-        answer = _best(reduction, reduction.solve(options.method, run), run, heuristic)
-        scaling = _conclude(reduction, answer, options, run)
+        if by_trial:
+            outcome = fewest_iterations(reduction, options, run, adjoint)
+            scaling = _conclude_trials(reduction, outcome, options, run)
+        else:
+            answer = _best(reduction, reduction.solve(options.method, run), run, heuristic)
+            scaling = _conclude(reduction, answer, options, run)
     finally:
         if bar is not None:
             bar.close(converged=scaling is not None and scaling.converged)
@@ -234,9 +268,14 @@ def _status(reduction: Reduction, answer: Candidate, gap: float, options: Option
             f"not converged: {reason}, at a proven gap of {100 * gap:.3g}% "
             f"where rtol asks for {100 * options.rtol:.3g}%"
         )
-    remarks = [verdict]
     if reason == CAPPED and CAPPED not in verdict:
-        remarks.append(CAPPED)
+        verdict += f"; {CAPPED}"
+    return _with_remarks(verdict, reduction, answer, options)
+
+
+def _with_remarks(verdict: str, reduction: Reduction, answer: Candidate, options: Options) -> str:
+    assert answer.spectrum is not None
+    remarks = [verdict]
     if not answer.spectrum.converged:
         remarks.append("cond is only an estimate from below")
     if reduction.caveat:
@@ -278,4 +317,19 @@ def _conclude(reduction: Reduction, answer: Candidate, options: Options, run: Ru
         rank=reduction.rank,
         shift=reduction.shift,
         sampled=reduction.sampled,
+    )
+
+
+def _conclude_trials(reduction: Reduction, outcome: Outcome, options: Options, run: Run) -> Scaling:
+    """The same figures, but a gap is no failure where the condition number was not the goal."""
+    verdict = outcome.status
+    if spread.binds(outcome.answer, reduction.problem, run.cap):
+        verdict += f"; {CAPPED}"
+    return replace(
+        _conclude(reduction, outcome.answer, options, run),
+        objective="iterations",
+        converged=outcome.converged,
+        status=_with_remarks(verdict, reduction, outcome.answer, options),
+        cg_iterations=outcome.iterations,
+        cg_iterations_baseline=outcome.baseline_iterations,
     )

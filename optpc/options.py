@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from math import inf
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from optpc.certificate import SIDES, Side
 from optpc.methods import METHODS
 from optpc.scaling import Step
+
+Objective: TypeAlias = Literal["condition", "iterations"]
+OBJECTIVES: tuple[Objective, ...] = ("condition", "iterations")
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
@@ -40,6 +44,8 @@ def _hint(value: object, choices: Collection[str]) -> str:
 class Options:
     side: Side = "symmetric"
     rtol: float = 1e-2
+    objective: Objective = "condition"
+    rhs: Any = None
     method: str = "auto"
     shift: float | str | None = None
     nullspace: Any = None
@@ -53,11 +59,14 @@ class Options:
     rng: int | np.random.Generator | None = 0
     callback: Callable[[Step], object] | None = None
     progress: bool = False
+    cache: bool | str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         require_choice("side", self.side, SIDES)
         require_choice("method", self.method, METHODS)
         require_number("rtol", self.rtol, "a positive number, such as 0.01", lambda x: 0 < x < inf)
+        self._check_objective()
+        self._check_cache()
         self._check_shift()
         if self.max_spread is not None:
             require_number(
@@ -76,6 +85,28 @@ class Options:
             raise TypeError(f"callback={self.callback!r} cannot be called. Pass a function.")
         if not isinstance(self.progress, bool | np.bool_):
             raise TypeError(f"progress={self.progress!r} is not a flag. Pass True or False.")
+
+    def _check_objective(self) -> None:
+        require_choice("objective", self.objective, OBJECTIVES)
+        if self.objective == "iterations" and self.side == "both":
+            raise ValueError(
+                'objective="iterations" counts the steps of CG, which cannot use side="both". '
+                'Use side="symmetric" or side="right", or objective="condition".'
+            )
+        if self.objective != "iterations" and self.rhs is not None:
+            raise ValueError(
+                'rhs= has no effect on the condition number. Add objective="iterations", or '
+                "leave it out."
+            )
+
+    def _check_cache(self) -> None:
+        if not (self.cache is None or isinstance(self.cache, bool | np.bool_ | str | os.PathLike)):
+            raise TypeError(
+                f"cache={self.cache!r} is not a folder. Pass a path, or True for the platform's "
+                "cache folder."
+            )
+        if isinstance(self.cache, str) and not self.cache:
+            raise ValueError('cache="" names no folder. Pass a path, or None for no cache.')
 
     def _check_shift(self) -> None:
         if isinstance(self.shift, str):

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from optpc import storage
 from optpc.certificate import Certificate, Side
 from optpc.linalg.blocks import Array
 
@@ -61,6 +63,14 @@ class Scaling:
         If positive, every figure describes the shifted matrix, and not A.
     sampled : int or None
         If set, every figure describes a sample of this many rows (columns for "left").
+    sampled : int or None
+        How many rows were sampled, if the scales come from a sample.
+    objective : str
+        "condition" or "iterations". With the latter `cond` may be above `cond_baseline`, and
+        `converged` says that the search ended by itself, whatever the gap.
+    cg_iterations, cg_iterations_baseline : float or None
+        For ``objective="iterations"``: the mean CG iterations in the last trial, with these
+        scales and with the baseline.
     """
 
     side: Side
@@ -80,9 +90,14 @@ class Scaling:
     rank: int | None = None
     shift: float = 0.0
     sampled: int | None = None
+    objective: str = "condition"
+    cg_iterations: float | None = None
+    cg_iterations_baseline: float | None = None
 
     def __post_init__(self) -> None:
-        proof = self.certificate
+        # One that is still in its file becomes read-only when it is read.
+        deferred = isinstance(self.certificate, storage.DeferredCertificate)
+        proof = None if deferred else self.certificate
         for array in (self.row, self.col, *((proof.low, proof.high) if proof else ())):
             array.flags.writeable = False
 
@@ -94,6 +109,24 @@ class Scaling:
     def gap(self) -> float:
         """At most how far `cond` is above the optimum: ``cond / lower_bound - 1``."""
         return max(0.0, self.cond / self.lower_bound - 1)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every field to a file, under exactly this name, atomically and without pickle.
+
+        The file is a ZIP archive that `numpy.load` also opens, so ".npz" is a fitting ending.
+        """
+        storage.write(path, vars(self))
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Scaling:
+        """Read what `save` wrote. `optpc.verify` tells whether it fits a matrix.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, is no scaling, or is in a newer format.
+        """
+        return restore(storage.read(path)[0])
 
     def __repr__(self) -> str:
         baseline = {"symmetric": "with Jacobi", "left": "with unit rows"}
@@ -109,6 +142,11 @@ class Scaling:
             rows.insert(0, ("rank", str(self.rank)))
         if self.sampled:
             rows.insert(0, ("all for a sample of", f"{self.sampled:,}"))
+        if self.cg_iterations is not None:
+            rows[-1:-1] = [
+                ("CG iterations, Jacobi", f"{self.cg_iterations_baseline:.5g}"),
+                ("CG iterations now", f"{self.cg_iterations:.5g}"),
+            ]
         if self.shift:
             rows.insert(0, ("all for the shift", f"{self.shift:.5g}"))
         title = (
@@ -116,3 +154,8 @@ class Scaling:
             f'method="{self.method}"'
         )
         return "\n".join([title, *(f"  {k:24}{v:>14}" for k, v in rows), f"  {self.status}"])
+
+
+def restore(fields: dict[str, Any]) -> Scaling:
+    """The scaling whose fields `storage.read` gave."""
+    return Scaling(**fields | {"history": tuple(map(Step._make, fields["history"]))})

@@ -56,7 +56,8 @@ def random_probes(
     problem = reduction.problem
     operator = problem.operator
     normal_equations = problem.side == "right" and not reduction.mirrored
-    if normal_equations and adjoint is not None:
+    # Data that was tall enough to be compressed is not worth sixteen more passes.
+    if normal_equations and adjoint is not None and reduction.stands_for is None:
         images = [adjoint(rng.standard_normal(reduction.shape[0])) for _ in range(2 * _HALF)]
         block = _inward(reduction, np.stack(images, axis=1))
     elif normal_equations or reduction.rank != operator.size:
