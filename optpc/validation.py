@@ -16,11 +16,8 @@ OUT_OF_RANGE = (
 )
 
 
-def as_matrix(A: Any, name: str = "A") -> Matrix:
-    """A as a float64 or complex128 ndarray or canonical CSR array, with finite entries.
-
-    The result may share memory with A, and must not be written to.
-    """
+def as_numbers(A: Any, name: str = "A") -> Matrix:
+    """A as an ndarray or sparse matrix of its own dtype and format. Its entries are not read."""
     if isinstance(A, np.ma.MaskedArray) and np.ma.is_masked(A):
         raise ValueError(f"{name} has masked entries. Fill them, or drop their rows.")
     try:
@@ -29,8 +26,9 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
         raise TypeError(f"{name} is ragged. Give every row the same length.") from None
     if matrix.dtype.kind not in "biufc":
         what = f"an array of {matrix.dtype}" if matrix.ndim else f"a {type(A).__name__}"
+        hint = " For a table of mixed types, try .astype(float)." if matrix.ndim == 2 else ""
         raise TypeError(
-            f"{name} is {what}. Pass a NumPy array of numbers or a SciPy sparse matrix."
+            f"{name} is {what}. Pass a NumPy array of numbers or a SciPy sparse matrix.{hint}"
         )
     if matrix.ndim != 2:
         raise ValueError(f"{name} has the shape {matrix.shape}. Pass a matrix with two dimensions.")
@@ -38,6 +36,15 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
         raise ValueError(
             f"{name} is empty, with the shape {matrix.shape}. It needs a row and a column at least."
         )
+    return matrix
+
+
+def as_matrix(A: Any, name: str = "A") -> Matrix:
+    """A as a float64 or complex128 ndarray or canonical CSR array, with finite entries.
+
+    The result may share memory with A, and must not be written to.
+    """
+    matrix = as_numbers(A, name)
     with np.errstate(over="ignore"):
         matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
     if sp.issparse(matrix):
@@ -130,7 +137,9 @@ def require_nonzero(active: Array) -> None:
 def asymmetry_allowed(A: Any) -> float:
     """How far from Hermitian rounding may have left A, once it has a unit diagonal."""
     dtype = np.dtype(getattr(A, "dtype", float))
-    return max(1e-10, 100 * float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0)
+    rounding = 100 * float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0
+    # Without the ceiling, half precision would excuse errors of a tenth.
+    return min(max(1e-10, rounding), 5e-3)
 
 
 def hermitian_part(unit: Matrix, original: Matrix, allowed: float) -> Matrix:

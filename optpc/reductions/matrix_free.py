@@ -18,15 +18,8 @@ from optpc.products import Products, scaled_inverse
 from optpc.reductions.base import ColumnReduction, Reduction, pose, require_method
 from optpc.reductions.semidefinite import reduce_semidefinite
 
-# Reading off this many columns takes fewer products than optimising through them would.
-_MOST_COLUMNS_READ, _MOST_ENTRIES_READ = 500, 4_000_000
-
-
-def is_worth_reading(A: Products, options: Options) -> bool:
-    """Whether to read the entries off, which opens every side and method, and finds the rank."""
-    m, n = A.shape
-    helped = options.diagonal is not None or options.inverse is not None
-    return not helped and min(m, n) <= _MOST_COLUMNS_READ and m * n <= _MOST_ENTRIES_READ
+# Beyond this, or its reciprocal, the squares in Aᴴ A come near the end of the range.
+_MOST_MAGNITUDE = 1e50
 
 
 def reduce_matrix_free(A: Products, options: Options, run: Run) -> Reduction:
@@ -36,24 +29,31 @@ def reduce_matrix_free(A: Products, options: Options, run: Run) -> Reduction:
     m, n = A.shape
     require_method(options.method, "right" if gram else "symmetric", "a LinearOperator")
 
+    unit = _magnitude(A, shift) if gram else 1.0
+    shift = shift / unit / unit
+
     def product(block: Array) -> Array:
-        image = A.adjoint @ (A @ block) if gram else A @ block
+        """M times the block, over the square of `unit`."""
+        image = A @ block
+        if gram:
+            image = A.adjoint @ image if unit == 1 else A.adjoint @ (image / unit) / unit
         return image + shift * block if shift else image
 
     if options.diagonal is None:
         diagonal = estimate_diagonal(product, n, A.dtype, run.rng)
     else:
-        diagonal = _given_diagonal(options.diagonal, n) + shift
+        diagonal = _given_diagonal(options.diagonal, n) / unit / unit + shift
     active = _nonempty(product, diagonal, run.rng)
     baseline = validation.positive_diagonal(np.where(active, diagonal, 1))[active] ** -0.5
     operator = ProductOperator(_restricted(product, active), baseline, A.dtype)
+    baseline = validation.require_in_range(baseline / unit)
     _require_hermitian(operator, A.asymmetry, run.rng, gram=gram)
     operator.approximate_inverse = scaled_inverse(options.inverse, baseline, active)
 
     side = "right" if gram else options.side
     nullspace = None if options.nullspace is None else validation.as_columns(options.nullspace, n)
     try:
-        if nullspace is not None:
+        if nullspace is not None or (m < len(baseline) and not shift):
             raise NotPositiveDefiniteError("it has a null space")
         reduction = ColumnReduction(pose(operator, side, run), baseline, m, active)
     except NotPositiveDefiniteError:
@@ -67,19 +67,25 @@ def reduce_matrix_free(A: Products, options: Options, run: Run) -> Reduction:
             active=active,
             noise=A.asymmetry,
         )
-    reduction.mirrored, reduction.shift = mirrored, shift
+    reduction.mirrored, reduction.shift = mirrored, float(options.shift or 0)
     return reduction
+
+
+def _magnitude(A: Products, shift: float) -> float:
+    """What to divide A by, so that its Gram matrix neither overflows nor underflows."""
+    probe = np.sin(np.arange(1, A.shape[1] + 1) ** 1.5)
+    size = max(float(np.abs(A @ probe).max()), shift**0.5)
+    return 1.0 if size == 0 or 1 / _MOST_MAGNITUDE < size < _MOST_MAGNITUDE else size
 
 
 def _require_supported(shape: tuple[int, int], options: Options) -> None:
     m, n = shape
     if options.side == "symmetric":
         validation.require_square(shape)
-    elif not {"right": m >= n or options.shift, "left": m < n, "both": False}[options.side]:
+    elif options.side == "both" or (options.side == "left" and m >= n):
         raise ValueError(
             f'side="{options.side}" needs the entries of this {m} x {n} A. Pass an array or a '
-            'sparse matrix. A LinearOperator takes "symmetric", "right" unless it is wide, and '
-            '"left" if it is.'
+            'sparse matrix. A LinearOperator takes "symmetric", "right", and if it is wide "left".'
         )
     if options.shift == "auto":
         raise ValueError('shift="auto" needs the entries of A. Pass the shift as a number.')

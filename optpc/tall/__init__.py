@@ -14,10 +14,10 @@ import scipy.sparse as sp
 
 from optpc.linalg.blocks import Array, Matrix
 from optpc.tall.compression import compress_by_gram, compress_by_qr
-from optpc.tall.rows import Rows, is_stream
+from optpc.tall.rows import Rows, Sliced, is_stream
 from optpc.tall.sampling import Sample
 
-__all__ = ["Compressed", "compress", "is_stream"]
+__all__ = ["Compressed", "Sliced", "compress", "is_stream"]
 
 # Smaller matrices are copied whole: that is as quick, and keeps a sparse Gram matrix sparse.
 _LEAST_ENTRIES = 1_000_000
@@ -37,14 +37,14 @@ def is_tall(A: Any) -> bool:
     """Whether A is best taken a block of rows at a time."""
     if is_stream(A):
         return True
-    if not (sp.issparse(A) or isinstance(A, np.ndarray)) or A.ndim != 2:
+    if not (sp.issparse(A) or isinstance(A, np.ndarray | Sliced)) or A.ndim != 2:
         return False
     m, n = A.shape
     if sp.issparse(A):
         return bool(
             m >= 4 * n and n <= _MOST_SPARSE_COLUMNS and A.nnz >= max(_LEAST_ENTRIES, n * n)
         )
-    return bool(m >= 4 * n and A.size >= _LEAST_ENTRIES)
+    return bool(m >= 4 * n and m * n >= _LEAST_ENTRIES)
 
 
 def compress(A: Any, *, rtol: float, sample: Any, rng: np.random.Generator) -> Compressed:

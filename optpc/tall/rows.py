@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc import validation
-from optpc.linalg.blocks import Matrix
+from optpc.linalg.blocks import Array, Matrix
 
 _BLOCK_ENTRIES = 1 << 21
 
@@ -21,6 +21,30 @@ def is_stream(A: Any) -> bool:
         return bool(A) and getattr(A[0], "ndim", 0) == 2
     is_matrix = sp.issparse(A) or hasattr(A, "__array__") or hasattr(A, "matvec")
     return isinstance(A, Iterable) and not (is_matrix or isinstance(A, str | bytes | Mapping))
+
+
+class Sliced:
+    """An array that lies elsewhere, such as an HDF5 dataset, and is read only where indexed."""
+
+    ndim = 2
+
+    def __init__(self, A: Any) -> None:
+        self._A, self.shape, self.dtype = A, tuple(A.shape), A.dtype
+
+    @staticmethod
+    def suits(A: Any) -> bool:
+        return (
+            not (isinstance(A, np.ndarray) or sp.issparse(A))
+            and isinstance(getattr(A, "dtype", None), np.dtype)
+            and len(getattr(A, "shape", ())) == 2
+            and hasattr(A, "__getitem__")
+        )
+
+    def __getitem__(self, rows: slice | Array) -> Matrix:
+        return validation.as_numbers(self._A[rows])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[:], dtype)
 
 
 def block_height(columns: int) -> int:
@@ -51,11 +75,8 @@ class Rows:
             self.repeatable = self.count < block_height(A.shape[1])
         elif sp.issparse(A):
             A = sp.csr_array(A)
-        elif isinstance(A, np.ndarray) and not np.ma.is_masked(A):
-            A = np.asarray(A)
-        else:
-            A = validation.as_matrix(A)
-        validation.as_matrix(A[:1] if A.ndim == 2 else A)
+        elif not isinstance(A, Sliced):
+            A = validation.as_numbers(A)
         self.matrix: Matrix = A
         """All the rows if `repeatable`, and else the first block."""
         self.count = A.shape[0]

@@ -8,25 +8,21 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as sl
-from scipy.sparse.linalg import lsqr
 
-from optpc import validation
-from optpc.certificate import Certificate, least, lower_bound, semidefinite_bound, total
-from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint
-from optpc.linalg.dense import triangular_factor
+from optpc.linalg.blocks import EPSILON, Array, Matrix
 from optpc.linalg.sparse import scale_matrix
 from optpc.methods.run import Run
 from optpc.options import Options
-from optpc.products import Products, is_operator
-from optpc.reductions import compressed, reduce, reduce_stored
+from optpc.products import Products
 from optpc.reductions.base import Reduction
-from optpc.reductions.deficient import affordable
-from optpc.reductions.matrix_free import is_worth_reading
+from optpc.reductions.inputs import read
+from optpc.reductions.matrix_free import reduce_matrix_free
 from optpc.reductions.shift import shifted
 from optpc.reductions.start import as_start
-from optpc.reductions.units import densified, nonempty_rows, stored_adjoint, unit_columns
+from optpc.reductions.stored import reduce_stored
+from optpc.reductions.units import densified, stored_adjoint
 from optpc.scaling import Scaling, percent
-from optpc.tall import Compressed
+from optpc.verification.bound import MalformedError, proven_bound
 
 # A reported cond has each of its two eigenvalues to 1e-3.
 _COND_TOLERANCE = 3e-3
@@ -101,22 +97,27 @@ def verify(A: Any, scaling: Scaling) -> Verification:
         )
     options = Options(side=scaling.side, method="jacobi", shift=scaling.shift or None)
     run = Run(rtol=3e-3, rng=options.generator())
-    asymmetry = validation.asymmetry_allowed(A)
-    if is_operator(A) and is_worth_reading(Products(A), options):
-        A = Products(A).to_dense()
-    data = Compressed(A, None) if is_operator(A) else compressed(A, options, run)
-    matrix = Products(A) if is_operator(A) else validation.as_matrix(data.matrix)
-    m, n = matrix.shape
-    shape = (m, data.rows or n) if scaling.side == "left" else (data.rows or m, n)
+    given = read(A, options, run)
+    if isinstance(given, Products):
+        shape = given.shape
+    else:
+        m, n = given.matrix.shape
+        whole = given.stands_for
+        shape = (m, whole or n) if scaling.side == "left" else (whole or m, n)
     if fault := _misfit(scaling, shape):
         return Verification(nan, 1.0, (fault,))
     try:
-        if isinstance(matrix, Products):
-            return _verify_operator(scaling, reduce(A, options, run))
-        reduction = reduce_stored(matrix, options, run, asymmetry, data)
+        if isinstance(given, Products):
+            return _verify_operator(scaling, reduce_matrix_free(given, options, run))
+        reduction = reduce_stored(given, options, run)
     except ValueError as error:
         return Verification(nan, 1.0, (str(error),))
-    reduction.stands_for = data.rows
+    return _verify_stored(given.matrix, scaling, reduction)
+
+
+def _verify_stored(matrix: Matrix, scaling: Scaling, reduction: Reduction) -> Verification:
+    # A stand-in has fewer rows, or columns, than the data. Their scales are all one.
+    m, n = matrix.shape
     scaling = replace(scaling, row=scaling.row[:m], col=scaling.col[:n])
 
     # From here on, "left" is "right" of the adjoint.
@@ -128,8 +129,8 @@ def verify(A: Any, scaling: Scaling) -> Verification:
     faults = []
     try:
         with np.errstate(all="ignore"):
-            bound = _bound(matrix, scaling, reduction)
-    except _MalformedError as error:
+            bound = proven_bound(matrix, scaling, reduction)
+    except MalformedError as error:
         bound = 1.0
         faults.append(str(error))
     if scaling.sampled:
@@ -166,10 +167,6 @@ def _false_claims(scaling: Scaling, cond: float, baseline: float, bound: float) 
             f"lower_bound is claimed as {scaling.lower_bound:.6g}, and {bound:.6g} is proven"
         )
     return faults
-
-
-class _MalformedError(ValueError):
-    """The certificate cannot be one of this matrix."""
 
 
 def _misfit(scaling: Scaling, shape: tuple[int, int]) -> str:
@@ -212,59 +209,3 @@ def _cond(matrix: Matrix, row: Array, col: Array, scaling: Scaling, reduction: R
     values = sl.svdvals(scaled, check_finite=False)
     smallest = float(values[reduction.rank - 1])
     return float(values[0]) / smallest if smallest > 0 else inf
-
-
-def _bound(matrix: Matrix, scaling: Scaling, reduction: Reduction) -> float:
-    proof, side, rank = scaling.certificate, scaling.side, reduction.rank
-    if proof is None or rank is None:
-        return 1.0
-    m, n = matrix.shape
-    rows, columns = (int(nonempty_rows(part).sum()) for part in (matrix, stored_adjoint(matrix)))
-    if side == "symmetric":
-        _require_rows(proof, n)
-        if rank < columns:
-            return semidefinite_bound(matrix.__matmul__, proof)
-        return lower_bound(matrix.__matmul__, side, proof)
-    if side == "both":
-        tall = adjoint(matrix) if reduction.mirrored else matrix
-        _require_rows(proof, tall.shape[1])
-        if rank < min(rows, columns):
-            return 1.0
-        # Mass on an empty column can only lower the least ratio.
-        return lower_bound(tall.__matmul__, side, proof)
-    stand_in = reduction.stands_for is not None
-    if rank == columns and (stand_in or m > n or (m == n and side == "right")):
-        _require_rows(proof, n)
-        return lower_bound(matrix.__matmul__, "right", proof)
-    if stand_in:
-        _require_rows(proof, n)
-        proof = Certificate(matrix @ proof.low, matrix @ proof.high)
-    _require_rows(proof, m)
-    flipped = adjoint(matrix)
-    bound = total(proof.low, proof.high) * least(flipped @ proof.high, flipped @ proof.low)
-    if not 1 < bound < inf:
-        return 1.0
-    return max(1.0, bound * _share_in_range(matrix, proof.low, rank))
-
-
-def _require_rows(proof: Certificate, rows: int) -> None:
-    for block in (proof.low, proof.high):
-        if block.ndim != 2 or len(block) != rows or not block.size:
-            raise _MalformedError(f"the certificate has the shape {block.shape}, for {rows} rows")
-        if not np.isfinite(block).all():
-            raise _MalformedError("the certificate has NaN or inf")
-
-
-def _share_in_range(matrix: Matrix, block: Array, rank: int) -> float:
-    """‖P block‖ / ‖block‖ for the projection P on the range. The rest of U proves nothing."""
-    unit = unit_columns(matrix)
-    core, block = unit.matrix, block / np.abs(block).max()
-    inside, (m, n) = block[unit.rows], core.shape
-    if rank < m and affordable(max(m, n), min(m, n), core.dtype):
-        root = triangular_factor(core) if m >= n else densified(core)
-        _, values, vectors = sl.svd(root, full_matrices=False, lapack_driver="gesvd")
-        inside = vectors[:rank] @ (adjoint(core) @ inside) / values[:rank, None]
-    elif rank < m:
-        # LSQR approaches the projection from below, so stopping early errs on the safe side.
-        inside = np.column_stack([core @ lsqr(core, b, atol=1e-12, btol=0)[0] for b in inside.T])
-    return min(1.0, total(inside, block))

@@ -1,0 +1,78 @@
+"""What a certificate proves of a stored matrix, for every side, shape and rank."""
+
+from __future__ import annotations
+
+from math import inf
+
+import numpy as np
+import scipy.linalg as sl
+from scipy.sparse.linalg import lsqr
+
+from optpc.certificate import Certificate, least, lower_bound, semidefinite_bound, total
+from optpc.linalg.blocks import Array, Matrix, adjoint
+from optpc.linalg.dense import triangular_factor
+from optpc.reductions.base import Reduction
+from optpc.reductions.deficient import affordable
+from optpc.reductions.units import densified, nonempty_rows, stored_adjoint, unit_columns
+from optpc.scaling import Scaling
+
+
+class MalformedError(ValueError):
+    """The certificate cannot be one of this matrix."""
+
+
+def proven_bound(matrix: Matrix, scaling: Scaling, reduction: Reduction) -> float:
+    """`matrix` is shifted already, and for side "left" it is the adjoint of the user's."""
+    proof, side, rank = scaling.certificate, scaling.side, reduction.rank
+    if proof is None or rank is None:
+        return 1.0
+    m, n = matrix.shape
+    rows, columns = (int(nonempty_rows(part).sum()) for part in (matrix, stored_adjoint(matrix)))
+    if side == "symmetric":
+        _require_rows(proof, n)
+        if rank < columns:
+            return semidefinite_bound(matrix.__matmul__, proof)
+        return lower_bound(matrix.__matmul__, side, proof)
+    if side == "both":
+        tall = adjoint(matrix) if reduction.mirrored else matrix
+        _require_rows(proof, tall.shape[1])
+        if rank < min(rows, columns):
+            return 1.0
+        # Mass on an empty column can only lower the least ratio.
+        return lower_bound(tall.__matmul__, side, proof)
+    stand_in = reduction.stands_for is not None
+    if rank == columns and (stand_in or m > n or (m == n and side == "right")):
+        _require_rows(proof, n)
+        return lower_bound(matrix.__matmul__, "right", proof)
+    if stand_in:
+        _require_rows(proof, n)
+        proof = Certificate(matrix @ proof.low, matrix @ proof.high)
+    _require_rows(proof, m)
+    flipped = adjoint(matrix)
+    bound = total(proof.low, proof.high) * least(flipped @ proof.high, flipped @ proof.low)
+    if not 1 < bound < inf:
+        return 1.0
+    return max(1.0, bound * _share_in_range(matrix, proof.low, rank))
+
+
+def _require_rows(proof: Certificate, rows: int) -> None:
+    for block in (proof.low, proof.high):
+        if block.ndim != 2 or len(block) != rows or not block.size:
+            raise MalformedError(f"the certificate has the shape {block.shape}, for {rows} rows")
+        if not np.isfinite(block).all():
+            raise MalformedError("the certificate has NaN or inf")
+
+
+def _share_in_range(matrix: Matrix, block: Array, rank: int) -> float:
+    """‖P block‖ / ‖block‖ for the projection P on the range. The rest of U proves nothing."""
+    unit = unit_columns(matrix)
+    core, block = unit.matrix, block / np.abs(block).max()
+    inside, (m, n) = block[unit.rows], core.shape
+    if rank < m and affordable(max(m, n), min(m, n), core.dtype):
+        root = triangular_factor(core) if m >= n else densified(core)
+        _, values, vectors = sl.svd(root, full_matrices=False, lapack_driver="gesvd")
+        inside = vectors[:rank] @ (adjoint(core) @ inside) / values[:rank, None]
+    elif rank < m:
+        # LSQR approaches the projection from below, so stopping early errs on the safe side.
+        inside = np.column_stack([core @ lsqr(core, b, atol=1e-12, btol=0)[0] for b in inside.T])
+    return min(1.0, total(inside, block))
