@@ -27,6 +27,8 @@ from optpc.solvers.systems import System, pose
 
 _PROBLEMS = {"symmetric": "positive definite", "right": "least squares", "left": "minimum norm"}
 _COLUMNS_THAT_REPAY_PROBING = 4
+# Only products with a dense A this large gain more from threads than the thin blocks lose.
+_ENTRIES_FOR_BLAS_THREADS = 4_000_000
 
 
 class Solver:
@@ -188,8 +190,9 @@ class Solver:
         m, n = self.shape
         rhs, is_vector = _as_columns(B, m, "b")
         start = None if x0 is None else _as_start(x0, n, rhs.shape[1])
-        # Dense products are large enough to gain from the threads of BLAS.
-        threads = single_blas_thread if sp.issparse(self._system.A.matrix) else nullcontext
+        matrix = self._system.A.matrix
+        large = isinstance(matrix, np.ndarray) and matrix.size >= _ENTRIES_FOR_BLAS_THREADS
+        threads = nullcontext if large else single_blas_thread
         with self._lock, threads():
             outcome, used = self._work_through(
                 rhs, start, rtol=rtol, atol=atol, maxiter=int(maxiter), method=method

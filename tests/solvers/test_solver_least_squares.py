@@ -106,3 +106,14 @@ def test_a_real_problem(suitesparse, rng):
     exact = np.linalg.lstsq(A.toarray(), B, rcond=None)[0]
     x = optpc.Solver(A).solve(B, rtol=1e-11).x
     assert np.linalg.norm(x - exact) < 1e-5 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize(("shape", "damp"), [((40, 12), 0), ((40, 12), 0.5), ((12, 40), 0)])
+@pytest.mark.parametrize("objective", ["condition", "iterations"])
+def test_the_optimisers_keywords_with_an_operator(rng, shape, damp, objective):
+    A, B = rng.standard_normal(shape), rng.standard_normal((shape[0], 4))
+    diagonal = (A**2).sum(axis=int(shape[0] < shape[1]))
+    solver = optpc.Solver(aslinearoperator(A), damp=damp, diagonal=diagonal, objective=objective)
+    exact = np.linalg.pinv(A.T @ A + damp**2 * np.eye(shape[1]), 1e-10) @ A.T @ B
+    assert solver.scaling is not None
+    assert np.allclose(solver.solve(B).x, exact, atol=1e-6)
