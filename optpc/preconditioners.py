@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from math import inf, isclose
 from typing import Any
 
@@ -11,11 +10,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from optpc.certificate import Side
-from optpc.errors import ScalingWarning, warn
+from optpc.errors import held_warnings, warn
 from optpc.linalg.blocks import Array
 from optpc.optimize import optimal_scaling
 from optpc.options import require_number
 from optpc.scaling import Scaling
+
+# Given for the rows of a wide matrix, these keywords say nothing of its columns.
+_OF_ONE_SIDE = ("diagonal", "inverse", "sample", "start")
 
 
 class DiagonalOperator(LinearOperator):  # type: ignore[misc]
@@ -233,17 +235,20 @@ def _least_squares_scaling(A: Any, side: Side | None, keywords: dict[str, Any]) 
     if shift:
         return optimal_scaling(A, "right", **keywords)
     if side != "right" and shape is not None and shape[0] < shape[1]:
-        scaling, notes = _with_notes(A, "left", keywords)
-        if side == "left" or not _lacks_rank(scaling, shape[0]):
+        with held_warnings() as notes:
+            scaling = optimal_scaling(A, "left", **keywords)
+        if side == "left" or not _lacks_rank(scaling, scaling.row, warned=bool(notes)):
             for note in notes:
                 warn(note)
             return scaling
-    scaling, notes = _with_notes(A, "right", keywords)
-    # Empty columns, whose scale is 1, cost rank but leave the solution the shortest.
-    filled = int(np.count_nonzero(scaling.col != 1))
-    if len(scaling.row) < len(scaling.col) or _lacks_rank(scaling, filled):
+        keywords = {name: value for name, value in keywords.items() if name not in _OF_ONE_SIDE}
+    with held_warnings() as notes:
+        scaling = optimal_scaling(A, "right", **keywords)
+    wide = len(scaling.row) < len(scaling.col)
+    if wide or _lacks_rank(scaling, scaling.col, warned=bool(notes)):
+        verb = "may no longer be" if scaling.rank is None and not wide else "is no longer"
         notes.append(
-            "With scaled columns the least-squares solution is no longer the shortest one; its "
+            f"With scaled columns the least-squares solution {verb} the shortest one; its "
             "residual is still the least. A small damp= makes the solution unique."
         )
     if notes:
@@ -251,20 +256,12 @@ def _least_squares_scaling(A: Any, side: Side | None, keywords: dict[str, Any]) 
     return scaling
 
 
-def _lacks_rank(scaling: Scaling, wanted: int) -> bool:
-    # The status tells of a matrix that is too large for its rank to be known.
-    return "rank-deficient" in scaling.status or (scaling.rank or wanted) < wanted
+def _lacks_rank(scaling: Scaling, scales: Array, *, warned: bool) -> bool:
+    """Whether the nonempty rows or columns, to which `scales` belong, may be dependent.
 
-
-def _with_notes(A: Any, side: Side, keywords: dict[str, Any]) -> tuple[Scaling, list[str]]:
-    """The optimal scaling, and the text of its warnings, which are held back."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ScalingWarning)
-        scaling = optimal_scaling(A, side, **keywords)
-    notes = []
-    for held in caught:
-        if issubclass(held.category, ScalingWarning):
-            notes.append(str(held.message))
-        else:
-            warnings.warn_explicit(held.message, held.category, held.filename, held.lineno)
-    return scaling, notes
+    Empty ones cost rank too, but have the scale 1, bring no warning, and harm no solution.
+    """
+    if scaling.rank is None or scaling.rank < np.count_nonzero(scales != 1):
+        return True
+    # Others may have the scale 1 by chance. A converged run warns of nothing but the rank.
+    return scaling.rank < len(scales) and scaling.converged and warned

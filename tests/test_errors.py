@@ -1,4 +1,4 @@
-import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -17,8 +17,8 @@ def test_the_innermost_holder_gets_the_message_and_lets_go_after_an_error():
 
 
 def test_another_thread_still_warns():
-    with pytest.warns(ScalingWarning, match="elsewhere"), held_warnings() as held:
-        thread = threading.Thread(target=warn, args=["elsewhere"])
-        thread.start()
-        thread.join()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()
+        with pytest.warns(ScalingWarning, match="elsewhere"), held_warnings() as held:
+            pool.submit(warn, "elsewhere").result()
     assert held == []

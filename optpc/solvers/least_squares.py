@@ -172,6 +172,11 @@ class _Pass(NamedTuple):
     acond: float
     var: Array | None
 
+    def meets(self, atol: float, btol: float) -> bool:
+        """SciPy's two tests, for a right-hand side with a norm of one."""
+        solved = self.rnorm <= btol + atol * self.anorm * norm(self.step)
+        return bool(solved or self.arnorm <= atol * self.anorm * self.rnorm)
+
 
 @dataclass(frozen=True)
 class _Rules:
@@ -236,7 +241,9 @@ def _solve(
         return x, _EXACT, iterations, r, acond, var
     # With b = 0 nothing is small beside b, so the first residual stands in for it.
     size = norm(system.b) or r.norm
-    atol, btol = rules.atol, rules.btol * size / r.norm
+    asked = rules.atol, rules.btol * size / r.norm
+    on_a, on_b = system.leniency(r, max(asked))
+    atol, btol = asked[0] / on_a, asked[1] / on_b
     istop, least_miss, setbacks = _LIMIT, inf, 0
     while iterations < rules.limit:
         operator, scales = system.scaled_operator()
@@ -252,8 +259,8 @@ def _solve(
             var = np.maximum(var, scales * done.var.reshape(len(x), -1).sum(axis=1) * scales)
         cut_short = done.istop in (_CONLIM, _ROUNDING, _LIMIT)
         verdict = _judge(system, rules, x, r, size)
-        # A restart need not meet its own tolerances, which are tighter than the user's.
-        if verdict.istop is not None and (least_miss < inf or not cut_short):
+        # A pass need not meet its own tolerances, which are tighter than the user's.
+        if verdict.istop is not None and (least_miss < inf or not cut_short or done.meets(*asked)):
             return x, verdict.istop, iterations, r, acond, var
         if cut_short:
             istop = done.istop

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import hypot, inf, sqrt
+from math import hypot, inf, log, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,18 +11,26 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from optpc.errors import warn
-from optpc.linalg.blocks import Array
+from optpc.linalg.blocks import EPSILON, Array
 from optpc.preconditioners import LeastSquaresPreconditioner
+from optpc.products import Products, is_operator
 from optpc.scaling import Scaling
+from optpc.tall import is_stream
 from optpc.validation import as_matrix
 
 # Enough products to know an operator's Frobenius norm within a small factor.
 _PROBES = 4
+# A miss costs a restart, which is dearer than a few more steps, so forecasts lean to the strict.
+_FORECAST_MARGIN, _MOST_FORECAST = 2.0, 1e3
 
 
 def norm(vector: Array) -> float:
     """The 2-norm, without overflow or underflow."""
     return float(sl.norm(vector, check_finite=False)) if vector.size else 0.0
+
+
+def _rms(vector: Array) -> float:
+    return norm(vector) / sqrt(len(vector))
 
 
 class Residual(NamedTuple):
@@ -45,9 +53,15 @@ class ScaledSystem:
 
     def __init__(self, A: Any, b: Any, damp: float, x0: Any, M: Any) -> None:
         self.damp = damp
-        if hasattr(A, "matvec"):
-            operator = aslinearoperator(A)
-            self._times, self._adjoint_times = operator.matvec, operator.rmatvec
+        if is_stream(A):
+            raise TypeError(
+                "A is an iterable of row blocks, and every iteration needs all its rows. Pass an "
+                "array, which may be memory-mapped, or a LinearOperator that reads the blocks."
+            )
+        operator: Any
+        if is_operator(A):
+            operator = Products(A)
+            self._times, self._adjoint_times = operator.__matmul__, operator.adjoint.__matmul__
             entries = None
         else:
             operator = as_matrix(A)
@@ -60,6 +74,8 @@ class ScaledSystem:
         self.b = _as_vector("b", b, m, "rows")
         self.x0 = np.zeros(n) if x0 is None else _as_vector("x0", x0, n, "columns")
         self.dtype = np.result_type(operator.dtype, self.b, self.x0)
+        M = LeastSquaresPreconditioner(M) if isinstance(M, Scaling) else M
+        self._scaling = M.scaling if isinstance(M, LeastSquaresPreconditioner) else None
         self.row, self.col = _scales(M, self.shape, damp)
         size = self._estimate_norm() if entries is None else norm(entries)
         self.norm = hypot(size, damp * sqrt(n))
@@ -67,10 +83,31 @@ class ScaledSystem:
 
     def _estimate_norm(self) -> float:
         probes = np.random.default_rng(0).standard_normal((_PROBES, self.shape[1]))
-        size = hypot(*(norm(self._times(probe)) for probe in probes)) / sqrt(_PROBES)
-        if not size < inf:
-            raise ValueError("A returned a NaN or an inf for a finite vector. Check its matvec.")
-        return size
+        return hypot(*(norm(self._times(probe)) for probe in probes)) / sqrt(_PROBES)
+
+    def leniency(self, r: Residual, tolerance: float) -> tuple[float, float]:
+        """A forecast of how much laxer atol and btol are on the scaled system than on the user's.
+
+        It takes the final residual to be spread evenly over the scaled coordinates. It only
+        saves restarts: convergence is judged on the recomputed residual.
+        """
+        if self._scaling is None:
+            return 1.0, 1.0
+        m, n = self.shape
+        cond = self._scaling.cond ** (0.5 if self._scaling.side == "symmetric" else 1)
+        steps = min(cond / 2 * log(2 / min(max(tolerance, EPSILON), 1)), 2 * min(m, n))
+        # A Scaling leaves a 2-norm of one, and each step adds about half to SciPy's ‖A‖².
+        estimate = sqrt(steps / 2) / self.norm
+        with np.errstate(over="ignore"):
+            if self.row is not None:
+                gain = _rms(1 / self.row)
+                factors = [estimate * gain, norm(self.row * r.vector) / r.norm * gain]
+            elif m == n and not self.damp:
+                factors = [estimate / _rms(self.col), 0.0]
+            else:
+                factors = [estimate * _rms(1 / self.col), 0.0]
+        on_a, on_b = (min(max(1.0, _FORECAST_MARGIN * f), _MOST_FORECAST) for f in factors)
+        return on_a, on_b
 
     def _forward(self, x: Array) -> Array:
         image = self._times(x)
@@ -122,6 +159,8 @@ class ScaledSystem:
 
 
 def _as_vector(name: str, values: Any, length: int, lines: str) -> Array:
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Fill them, or drop their {lines} from A.")
     vector = np.asarray(values)
     if vector.dtype.kind not in "biufc":
         raise TypeError(f"{name} is not an array of numbers. Pass a dense vector.")
@@ -143,8 +182,6 @@ def _scales(M: Any, shape: tuple[int, int], damp: float) -> tuple[Array | None, 
     m, n = shape
     if M is None:
         return None, np.ones(n)
-    if isinstance(M, Scaling):
-        M = LeastSquaresPreconditioner(M)
     if isinstance(M, LeastSquaresPreconditioner):
         on_rows = M.scaling.side == "left"
         scales = M.scaling.row if on_rows else M.scaling.col

@@ -279,3 +279,54 @@ def test_prints_only_when_asked_and_leaves_its_input_alone(name, capsys):
     assert not capsys.readouterr().out
     run(name, A, b, x0=x0, show=True)
     assert f"{name.upper()} finished" in capsys.readouterr().out
+
+
+@both
+def test_an_empty_row_does_not_cost_the_shortest_solution(name, rng):
+    A = np.insert(oracle.gaussian(rng, 9, 4).T, 2, 0, axis=0)
+    b = rng.standard_normal(5)
+    x = run(name, A, b, M=LeastSquaresPreconditioner(A), **TIGHT)[0]
+    assert_allclose(x, np.linalg.pinv(A) @ b, atol=1e-8)
+
+
+def test_rank_deficiency_is_seen_where_the_scales_happen_to_be_one():
+    with pytest.warns(ScalingWarning, match="no longer the shortest"):
+        LeastSquaresPreconditioner(np.full((4, 4), 0.25))
+
+
+@pytest.mark.parametrize(
+    ("A", "b", "message"),
+    [
+        ([TALL[:1], TALL[1:]], RHS, "iterable of row blocks"),
+        (TALL, np.ma.masked_equal(RHS, 0), "b has masked entries"),
+        (sla.LinearOperator((3, 2), TALL.dot), RHS, "Give it an rmatvec"),
+        (sla.LinearOperator((3, 2), TALL.dot, (TALL.T * np.nan).dot), RHS, "Correct its rmatvec"),
+    ],
+)
+def test_input_that_cannot_be_iterated_on_is_named(A, b, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        optpc.lsqr(A, b)
+
+
+@pytest.fixture
+def uneven_rows(rng):
+    A = rng.standard_normal((60, 90)) * np.logspace(0, 4, 60)[:, None]
+    return A, rng.standard_normal(60), LeastSquaresPreconditioner(A)
+
+
+@both
+def test_the_forecast_of_the_tolerances_saves_the_restart(name, uneven_rows, capsys):
+    A, b, M = uneven_rows
+    for diagonal, passes in ((M, 1), (sp.diags_array(M.diagonal()), 2)):
+        x = run(name, A, b, M=diagonal, atol=0, btol=1e-6, show=True)[0]
+        assert capsys.readouterr().out.count(f"{name.upper()} finished") == passes
+        assert norm(b - A @ x) <= 1e-6 * norm(b)
+
+
+@both
+def test_a_limit_that_only_the_forecast_would_overrun_is_no_failure(name, uneven_rows, monkeypatch):
+    A, b, M = uneven_rows
+    needed = run(name, A, b, M=M)[2]
+    monkeypatch.setattr("optpc.solvers.scaled_system._FORECAST_MARGIN", 1e3)
+    assert run(name, A, b, M=M)[2] > needed
+    assert run(name, A, b, needed, M=M)[1:3] == (1, needed)
