@@ -25,6 +25,8 @@ from optpc.problem import DenseProblem
 _ALWAYS_ALL = 1000
 _FIRST_ROWS_PER_COLUMN = 4
 _LEAST_ADDED = 100
+# A round adds half as many rows as it had. It drops fewer, so the set can outgrow the support.
+_DROPPED_SHARE = 1 / 3
 _PATIENCE = 6
 # Early programs are solved roughly: their duals, far from the boundary, pick better rows.
 _FIRST_TOLERANCE = 0.1
@@ -135,7 +137,7 @@ def _grow(problem: DenseProblem, best: Incumbent, leads: _Leads, run: Run, most_
         if cond < (1 - best.goal / 10) * marked_cond:
             # Rows are dropped only after progress, so the same set never comes back.
             marked_cond, waited = cond, 0
-            busy = (shares >= np.median(shares)) | (demand[chosen] >= np.median(demand[chosen]))
+            busy = _is_high(shares) | _is_high(demand[chosen])
             if _spans(part.matrix[busy] * col / lengths[chosen[busy], None]):
                 chosen = chosen[busy]
         chosen, last_gap = np.union1d(chosen, added), gap
@@ -156,6 +158,10 @@ def _most_wanted(demand: Array, chosen: Array, n: int) -> Array:
     spoiling = np.setdiff1d(np.flatnonzero(demand > 1), chosen, assume_unique=True)
     count = max(_LEAST_ADDED, _FIRST_ROWS_PER_COLUMN * n, len(chosen) // 2)
     return spoiling[np.argsort(demand[spoiling])[-count:]]
+
+
+def _is_high(values: Array) -> Array:
+    return values >= np.quantile(values, _DROPPED_SHARE)
 
 
 def _spans(rows: Array) -> bool:
