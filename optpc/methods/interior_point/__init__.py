@@ -91,8 +91,9 @@ def _incumbent(problem: Problem, run: Run) -> Incumbent:
         if start is not None:
             best.offer(start)
         return best
-    ones = (np.ones(length) for length in problem.shape)
-    best = Incumbent(problem, run.rtol, Candidate(*capping.clipped(cap, problem.side, *ones, 1)))
+    m, n = problem.shape
+    row, col = capping.clipped(cap, problem.side, np.ones(m), np.ones(n), 1)
+    best = Incumbent(problem, run.rtol, Candidate(row, col))
     if start is not None:
         row, col = capping.clipped(cap, problem.side, start.row, start.col, 1)
         best.offer(Candidate(row, col, start.certificate))

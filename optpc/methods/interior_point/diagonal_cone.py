@@ -16,6 +16,11 @@ from optpc.methods.interior_point.cone import Cone, reach, real_hadamard
 class DiagonalCone(Cone):
     """`slack` must be positive definite. X starts as `mu` times its inverse."""
 
+    # The last direction.
+    _dual_change: Array
+    _weights: Array
+    _stretch: float
+
     def __init__(self, slack: Array, mu: float) -> None:
         super().__init__(len(slack), slack.dtype)
         slack = np.asfortranarray(slack)

@@ -63,7 +63,7 @@ class _System:
             )
             if line.offset is not None:
                 image = dsymv(-1, curvature, line.offset)
-                _add_adjoint(self.rhs, line, image, -line.offset @ cone.mass)
+                _add_adjoint(self.rhs, line, image, -float(line.offset @ cone.mass))
             if np.ptp(line.signs):
                 curvature *= line.signs
                 curvature *= line.signs[:, None]

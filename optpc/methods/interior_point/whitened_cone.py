@@ -24,6 +24,8 @@ class WhitenedCone(Cone):
     changes of coordinates. X starts as `mu` times the inverse of S.
     """
 
+    _half_correction: Array
+
     def __init__(self, rows: Array, weights: Array, free: int, kept: int, mu: float) -> None:
         super().__init__(rows.shape[1], rows.dtype)
         self._free, self._curvature = free, np.zeros((free, free), order="F")
