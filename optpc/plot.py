@@ -21,13 +21,14 @@ __all__ = ["plot_scaling"]
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _GREY, _ORANGE, _BLUE, _GREEN = "#8c8c8c", "#e69f00", "#0072b2", "#009e73"
 _STYLES = (
-    {"color": _GREY, "linewidth": 1.3},
-    {"color": _ORANGE, "linewidth": 2.6},
-    {"color": _BLUE, "linewidth": 1.5},
+    {"color": _GREY, "linewidth": 1.0, "zorder": 2.1},
+    {"color": _ORANGE, "linewidth": 2.6, "zorder": 2.0},
+    {"color": _BLUE, "linewidth": 1.5, "zorder": 2.2},
 )
 # Without their dates, the same picture gives the same bytes.
 _METADATA = {".png": {}, ".svg": {"Date": None}, ".pdf": {"CreationDate": None}}
 _MOST_MARKERS, _MOST_POINTS = 60, 5000
+_SOLVE_ENTRIES = 1e9
 
 
 def plot_scaling(
@@ -146,6 +147,8 @@ def _draw_spectrum(axes: Any, trial: Trial, stages: dict[str, Scales], scaling: 
             # Quadrature blurs the low end, which was measured.
             places = np.append(places, last)
             values = np.append(np.maximum(values, 1 / cond), 1 / cond)
+        elif not exact and values[-1] > 1 / cond:
+            places, values = np.append(places, last), np.append(values, 1 / cond)
         label = f"{name}: cond {'' if known else '≥ '}{cond:.4g}"
         marker = "." if last <= _MOST_MARKERS else ""
         axes.semilogy(places, values, label=label, marker=marker, **style)
@@ -160,16 +163,18 @@ def _draw_spectrum(axes: Any, trial: Trial, stages: dict[str, Scales], scaling: 
 
 
 def _draw_bounds(axes: Any, scaling: Scaling) -> None:
-    # The result closes the history, whose figures are running estimates.
-    upper = [scaling.cond_baseline, *(step.cond for step in scaling.history), scaling.cond]
+    # A round's cond is an estimate from below. One under the final cond bounds nothing.
+    estimates = [step.cond if step.cond >= scaling.cond else np.inf for step in scaling.history]
+    upper = [*np.fmin.accumulate([scaling.cond_baseline, *estimates]), scaling.cond]
     lower = [np.nan, *(step.lower_bound for step in scaling.history), scaling.lower_bound]
     rounds = np.arange(len(upper))
     marker = "." if len(upper) <= _MOST_MARKERS else ""
     name = baseline_name(scaling.side)
     axes.axhline(scaling.cond_baseline, color=_ORANGE, linestyle="--", label=name)
-    axes.semilogy(rounds, upper, color=_BLUE, marker=marker, label=f"reached: {scaling.cond:.4g}")
+    label = f"estimated, then measured: {scaling.cond:.4g}"
+    axes.semilogy(rounds, upper, color=_BLUE, marker=marker, label=label)
     axes.set(title="No bound is proven", xlabel="round", ylabel="condition number")
-    if scaling.certificate is not None:
+    if scaling.certificate is not None or not scaling.gap:
         label = f"lower bound: {scaling.lower_bound:.4g}"
         axes.semilogy(rounds, lower, color=_GREEN, marker=marker, label=label)
         axes.fill_between(rounds, lower, upper, color=_BLUE, alpha=0.08, linewidth=0)
@@ -201,17 +206,20 @@ def _draw_scales(axes: Any, scaling: Scaling) -> None:
 
 
 def _draw_residuals(axes: Any, trial: Trial, stages: dict[str, Scales], b: Array) -> None:
-    courses, limit = {}, trial.limit
+    limit = most = trial.limit(_SOLVE_ENTRIES)
+    courses = {}
     for name in reversed(stages):
         courses[name] = trial.run(stages[name], b, TOLERANCE, limit)
         counts = [course.iterations for course in courses.values() if course.converged]
         if counts:
-            limit = min(trial.limit, max(4 * max(counts), 20))
+            limit = min(most, max(4 * max(counts), 20))
     for name, style in zip(stages, _STYLES, strict=True):
         course = courses[name]
         count = f"{'' if course.converged else 'not done after '}{course.iterations:,}"
         residuals = np.maximum(course.residuals, TOLERANCE / 100)
-        axes.semilogy(residuals, label=f"{name}: {count}", **style)
+        # Long runs oscillate, and thick lines would merge into a band.
+        width = style["linewidth"] * (0.4 if len(residuals) > 1000 else 1)
+        axes.semilogy(residuals, label=f"{name}: {count}", **{**style, "linewidth": width})
     axes.axhline(TOLERANCE, color="black", linewidth=0.6, linestyle=":")
     axes.set(title=SOLVERS[trial.solver], xlabel="iteration", ylabel="relative residual")
 
@@ -222,10 +230,11 @@ def _finish(axes: Any) -> None:
     low, high = axes.get_ylim()
     if high < 1.02 * low:
         axes.set_ylim(low / 1.1, high * 1.1)
-    if high < 10 * low:
-        # Within a decade, a logarithmic axis has too few round ticks.
-        axes.yaxis.set_major_locator(ticker.MaxNLocator(5))
-        axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.4g}"))
+    if high < 50 * low:
+        # So short an axis has too few powers of ten to be read by.
+        steps = ticker.MaxNLocator(5) if high < 8 * low else ticker.LogLocator(subs=(1, 2, 5))
+        axes.yaxis.set_major_locator(steps)
+        axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.8g}"))
         axes.yaxis.set_minor_locator(ticker.NullLocator())
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -138,7 +139,7 @@ def _compare_one(
     _print_table(console, entries, direct, comparison.OURS)
     console.explain(verdict)
     if plot is not None:
-        plot_scaling(first, A, rhs=B[:, 0], path=plot, title=file)
+        plot_scaling(first, A, rhs=B[:, 0], path=plot, title=Path(file).name)
         console.say(f"  wrote {plot}")
     result = {
         **about,

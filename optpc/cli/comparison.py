@@ -29,6 +29,7 @@ OURS = ("optimal", "tuned")
 _NOISE = 0.03
 # A scaling that has taken this many times the best count has lost.
 _PATIENCE, _LEAST_LIMIT = 10, 2000
+_SOLVE_ENTRIES = 1e10
 _DIRECT_FLOPS = 1e10
 _DIRECT_SOLVES = 20
 
@@ -80,7 +81,7 @@ def race(
     trial: Trial, field: list[tuple[Entry, Scales]], B: Array, tolerance: float, limit: int | None
 ) -> list[Entry]:
     """Fill in the mean iterations over the columns of B, the times, and when ours pay."""
-    fewest, step = inf, inf
+    fewest, step, most = inf, inf, trial.limit(_SOLVE_ENTRIES)
     done: list[tuple[Entry, Scales]] = []
     # No scaling goes last, when it is known how long to wait for it.
     for entry, scales in [*field[1:], field[0]]:
@@ -88,7 +89,7 @@ def race(
         if twin is not None:
             entry.iterations, entry.converged = twin.iterations, twin.converged
             continue
-        patience = limit or int(min(trial.limit, max(_PATIENCE * fewest, _LEAST_LIMIT)))
+        patience = limit or int(min(most, max(_PATIENCE * fewest, _LEAST_LIMIT)))
         counts = []
         for b in B.T:
             course = trial.run(scales, b, tolerance, patience)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import json
 import math
 import re
@@ -61,11 +62,9 @@ class Console:
             prefix = reader_prefix if name in READER_KEYWORDS else ""
             if value in (None, "True", "False"):
                 return flag(prefix + "no_" * (value == "False") + name)
-            if value[0] == '"':
-                with suppress(ValueError):
-                    value = json.loads(value)
-            elif value[0] == "'":
-                value = value[1:-1]
+            if value[0] in "\"'":
+                with suppress(ValueError, SyntaxError):
+                    value = ast.literal_eval(value)
             return f"{flag(prefix + name)} {shlex.quote(value)}"
 
         return self._hint.sub(spelled, message)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -74,7 +75,7 @@ def scale(
     for output in outputs:
         console.say(f"  wrote {output}: {scalings.write(output, scaling, contents.column_names)}")
     if plot is not None:
-        plot_scaling(scaling, A, path=plot, title=file)
+        plot_scaling(scaling, A, path=plot, title=Path(file).name)
         console.say(f"  wrote {plot}")
     written = [*outputs, *([plot] if plot else [])]
     scales = {} if outputs else {"row": scaling.row, "col": scaling.col}

@@ -12,7 +12,7 @@ from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint
 from optpc.linalg.operators import ProductOperator
 
 _DENSE_FLOPS = 2e9
-_PROBES, _STEPS = 4, 120
+_PROBES, _STEPS = 6, 120
 
 
 class Profile(NamedTuple):
@@ -53,7 +53,7 @@ def _estimated(matrix: Matrix, semidefinite: bool) -> Profile:
         curve = logs[np.minimum(np.searchsorted(weights.cumsum(), places - 0.5), len(logs) - 1)]
         curve[0] = logs[0]
         curves.append(curve)
-    mean = np.median(curves, axis=0)
+    mean = np.mean(curves, axis=0)
     mean -= mean[0]
     resolved = mean > np.log(100 * EPSILON)
     return Profile(places[resolved], np.exp(mean[resolved] / (1 if semidefinite else 2)), False)

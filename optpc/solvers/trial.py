@@ -85,7 +85,12 @@ class Trial:
                 f"Use {' or '.join(fitting)}."
             )
         self.solver = fitting[0] if solver == "auto" else solver
-        self.limit = min(max(20 * min(m, n), 1000), 20_000)
+
+    def limit(self, entries: float) -> int:
+        """The iterations to wait for: 20 for each unknown, or as many as read so many entries."""
+        m, n = self.matrix.shape
+        each = (self.matrix.size + 5 * (m + n)) * (2 if self.solver in ("cgnr", "bicgstab") else 1)
+        return int(max(min(20 * min(m, n), 20_000, entries / each), 1000))
 
     def baseline(self) -> Scales:
         """Jacobi, unit rows or unit columns."""
