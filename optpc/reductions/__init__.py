@@ -8,13 +8,22 @@ from optpc.methods.run import Run
 from optpc.options import Options
 from optpc.products import Products
 from optpc.reductions.base import Reduction
-from optpc.reductions.inputs import read
-from optpc.reductions.matrix_free import reduce_matrix_free
+from optpc.reductions.inputs import Stored, read
+from optpc.reductions.matrix_free import SlowerThanReadingError, reduce_matrix_free
 from optpc.reductions.stored import reduce_stored
 
 
 def reduce(A: Any, options: Options, run: Run) -> Reduction:
-    given = read(A, options, run)
+    return reduce_given(read(A, options, run), options, run)[1]
+
+
+def reduce_given(
+    given: Products | Stored, options: Options, run: Run
+) -> tuple[Products | Stored, Reduction]:
+    """The reduction, and what it was made from: an operator's entries may get read after all."""
     if isinstance(given, Products):
-        return reduce_matrix_free(given, options, run)
-    return reduce_stored(given, options, run)
+        try:
+            return given, reduce_matrix_free(given, options, run)
+        except SlowerThanReadingError:
+            given = Stored(given.to_dense(), given.asymmetry)
+    return given, reduce_stored(given, options, run)

@@ -82,14 +82,15 @@ def solve_rows(
 
 
 class _RootProblem(SemidefiniteProblem):
-    """M = rootᴴ root for a dense root, of which `rank` singular values count."""
+    """M = rootᴴ root for a dense root, whose nonzero singular values are `values`, falling."""
 
-    def __init__(self, operator: Operator, side: Side, root: Array, rank: int) -> None:
-        self.root, self.rank = root, rank
+    def __init__(self, operator: Operator, side: Side, root: Array, values: Array) -> None:
+        self.root, self.rank, self._values = root, len(values), values
         super().__init__(operator, side)
 
     def eigenvalues(self, col: Array) -> tuple[float, float, bool]:
-        values = sl.svdvals(self.root * col, check_finite=False)
+        unscaled = (col == 1).all()
+        values = self._values if unscaled else sl.svdvals(self.root * col, check_finite=False)
         return float(values[self.rank - 1]) ** 2, float(values[0]) ** 2, True
 
     def rounding(self, cond: float) -> float:
@@ -142,8 +143,9 @@ class DeficientRightReduction(_DeficientReduction):
     """`root` is dense, and has the Gram matrix of `unit.matrix`: its QR factor, or itself."""
 
     def __init__(self, unit: UnitColumns, gram: Operator, root: Array) -> None:
-        rank = numerical_rank(sl.svdvals(root, check_finite=False))
-        problem = _RootProblem(gram, "right", root, rank)
+        values = sl.svdvals(root, check_finite=False)
+        rank = numerical_rank(values)
+        problem = _RootProblem(gram, "right", root, values[:rank])
         super().__init__(problem, unit.baseline, len(unit.rows), unit.columns)
         self._unit, self.rank = unit, rank
         self.caveat = rank_caveat(rank, min(unit.matrix.shape))
@@ -200,7 +202,10 @@ class DeficientSymmetricReduction(_DeficientReduction):
         self._pairs = np.sqrt(values[-rank:]), vectors[:, -rank:]
         root = adjoint(self._pairs[1] * self._pairs[0])
         super().__init__(
-            _RootProblem(operator, "symmetric", root, rank), jacobi, len(active), active
+            _RootProblem(operator, "symmetric", root, self._pairs[0][::-1]),
+            jacobi,
+            len(active),
+            active,
         )
         self.rank, self.caveat = rank, rank_caveat(rank, len(active))
 

@@ -40,17 +40,13 @@ def read(A: Any, options: Options, run: Run) -> Products | Stored:
             return products
         A = products.to_dense()
     # Right-hand sides need the rows themselves.
-    if options.side in ("symmetric", "both") or _has_rhs(options):
+    if options.side in ("symmetric", "both") or options.rhs is not None:
         return Stored(validation.as_matrix(A), asymmetry)
     # The plain transpose is a view. It conjugates the Gram matrix, which .T then undoes.
     rows = A if options.side == "right" else validation.as_numbers(A).T
     data = compress(rows, rtol=run.rtol, sample=options.sample, rng=run.rng)
     matrix = data.matrix if options.side == "right" else data.matrix.T
     return Stored(validation.as_matrix(matrix), asymmetry, data.rows, data.sampled)
-
-
-def _has_rhs(options: Options) -> bool:
-    return getattr(options, "rhs", None) is not None
 
 
 def _is_worth_reading(A: Products, options: Options) -> bool:
@@ -78,5 +74,5 @@ def _refuse_misplaced(A: Any, options: Options) -> None:
             'sample= is for the stored rows of a tall A with side="right", or the columns of a '
             'wide one with side="left". Leave it out.'
         )
-    if _has_rhs(options) and (is_stream(A) or options.sample is not None):
+    if options.rhs is not None and (is_stream(A) or options.sample is not None):
         raise ValueError("rhs= needs all rows of A at once. Pass A as one matrix, without sample=.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,24 @@ from optpc import validation
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.blocks import Array
 from optpc.linalg.diagonal import estimate_diagonal
+from optpc.linalg.memory import fits
 from optpc.linalg.operators import Operator, ProductOperator
 from optpc.methods.run import Run
 from optpc.options import Options
 from optpc.products import Products, scaled_inverse
 from optpc.reductions.base import ColumnReduction, Reduction, pose, require_method
+from optpc.reductions.dense import DENSE_COPIES
 from optpc.reductions.semidefinite import reduce_semidefinite
 
 # Beyond this, or its reciprocal, the squares in Aᴴ A come near the end of the range.
 _MOST_MAGNITUDE = 1e50
+# Without rounding, Lanczos ends after n steps. With it, and no inverse, it can take millions.
+_STEPS_PER_COLUMN, _LEAST_STEPS = 5, 2500
+_MOST_ENTRIES_READ_INSTEAD = 25_000_000
+
+
+class SlowerThanReadingError(Exception):
+    """The low end has cost several times the products that reading the entries would."""
 
 
 def reduce_matrix_free(A: Products, options: Options, run: Run) -> Reduction:
@@ -31,9 +41,13 @@ def reduce_matrix_free(A: Products, options: Options, run: Run) -> Reduction:
 
     unit = _magnitude(A, shift) if gram else 1.0
     shift = shift / unit / unit
+    products_left = inf
 
     def product(block: Array) -> Array:
         """M times the block, over the square of `unit`."""
+        nonlocal products_left
+        if (products_left := products_left - 1) < 0:
+            raise SlowerThanReadingError
         image = A @ block
         if gram:
             image = A.adjoint @ image if unit == 1 else A.adjoint @ (image / unit) / unit
@@ -55,7 +69,12 @@ def reduce_matrix_free(A: Products, options: Options, run: Run) -> Reduction:
     try:
         if nullspace is not None or (m < len(baseline) and not shift):
             raise NotPositiveDefiniteError("it has a null space")
-        reduction = ColumnReduction(pose(operator, side, run), baseline, m, active)
+        products_left = _patience(A, options)
+        try:
+            problem = pose(operator, side, run)
+        finally:
+            products_left = inf
+        reduction = ColumnReduction(problem, baseline, m, active)
     except NotPositiveDefiniteError:
         reduction = reduce_semidefinite(
             operator,
@@ -69,6 +88,15 @@ def reduce_matrix_free(A: Products, options: Options, run: Run) -> Reduction:
         )
     reduction.mirrored, reduction.shift = mirrored, float(options.shift or 0)
     return reduction
+
+
+def _patience(A: Products, options: Options) -> float:
+    """How many products the baseline's condition number may take."""
+    m, n = A.shape
+    readable = m * n <= _MOST_ENTRIES_READ_INSTEAD and fits(DENSE_COPIES * m * n * A.dtype.itemsize)
+    if options.inverse is not None or not readable:
+        return inf
+    return max(_STEPS_PER_COLUMN * n, _LEAST_STEPS)
 
 
 def _magnitude(A: Products, shift: float) -> float:

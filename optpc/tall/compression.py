@@ -68,7 +68,7 @@ def compress_by_qr(blocks: Iterable[Matrix]) -> Array:
         validation.require_finite(block, first_row=first_row)
         first_row += block.shape[0]
         rows = block.toarray() if sp.issparse(block) else block
-        parts = [np.linalg.qr(np.vstack([*parts, rows]), mode="r")]
+        parts = [np.asarray(np.linalg.qr(np.vstack([*parts, rows]), mode="r"))]
     # Empty rows would be dropped later, and a singular R would then pass for a wide matrix.
     normal = np.sqrt(np.arange(2, len(parts[0]) + 2))
     return parts[0] - np.outer(normal, 2 / (normal @ normal) * normal @ parts[0])

@@ -13,13 +13,12 @@ from optpc.linalg.blocks import EPSILON, Array, Matrix
 from optpc.linalg.sparse import scale_matrix
 from optpc.methods.run import Run
 from optpc.options import Options
-from optpc.products import Products
+from optpc.products import Products, is_operator
+from optpc.reductions import reduce_given
 from optpc.reductions.base import Reduction
 from optpc.reductions.inputs import read
-from optpc.reductions.matrix_free import reduce_matrix_free
 from optpc.reductions.shift import shifted
 from optpc.reductions.start import as_start
-from optpc.reductions.stored import reduce_stored
 from optpc.reductions.units import densified, stored_adjoint
 from optpc.scaling import Scaling, percent
 from optpc.verification.bound import MalformedError, proven_bound
@@ -81,6 +80,7 @@ def verify(A: Any, scaling: Scaling) -> Verification:
         True if `cond` and `cond_baseline` are right to 0.3%, the rank is right, and the
         certificate proves `lower_bound`. A scaling that belongs to another matrix gives a
         false result, and no error. For a sampled scaling the figures are those of all of A.
+        An operator's `cond_baseline` is not checked, as its diagonal may have been a rough one.
 
     Examples
     --------
@@ -107,11 +107,14 @@ def verify(A: Any, scaling: Scaling) -> Verification:
     if fault := _misfit(scaling, shape):
         return Verification(nan, 1.0, (fault,))
     try:
+        given, reduction = reduce_given(given, options, run)
         if isinstance(given, Products):
-            return _verify_operator(scaling, reduce_matrix_free(given, options, run))
-        reduction = reduce_stored(given, options, run)
+            return _verify_operator(scaling, reduction)
     except ValueError as error:
         return Verification(nan, 1.0, (str(error),))
+    if is_operator(A):
+        # Its baseline may rest on a diagonal that was given or estimated.
+        scaling = replace(scaling, cond_baseline=reduction.cond_baseline)
     return _verify_stored(given.matrix, scaling, reduction)
 
 

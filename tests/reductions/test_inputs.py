@@ -7,7 +7,7 @@ import oracle
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import optpc
 
@@ -92,3 +92,22 @@ def test_a_wide_operator_with_dependent_rows_serves_least_squares(rng, monkeypat
         M = optpc.LeastSquaresPreconditioner(aslinearoperator(A), **keywords)
     x = optpc.lsqr(aslinearoperator(A), b, atol=1e-10, btol=1e-10, M=M)[0]
     assert_allclose(A @ x, A @ np.linalg.pinv(A.toarray()) @ b, atol=1e-7)
+
+
+def test_an_ill_conditioned_operator_is_read_once_products_have_cost_more(rng):
+    basis = np.linalg.qr(rng.standard_normal((90, 90)))[0]
+    A = basis * np.logspace(0, -6, 90) @ basis.T
+    calls = []
+    operator = LinearOperator(A.shape, lambda x: calls.append(0) or A @ x, A.T.dot, dtype=float)
+    scaling = optpc.optimal_scaling(operator, "right", diagonal=(A * A).sum(axis=0), rtol=0.1)
+    assert len(calls) < 3000
+    assert scaling.converged
+    assert_allclose(scaling.cond, np.linalg.cond(A * scaling.col), 1e-3)
+
+
+def test_verify_does_not_hold_a_rough_diagonal_against_an_operator(rng):
+    A = oracle.gaussian(rng, 30, 6)
+    rough = (A * A).sum(axis=0) * rng.uniform(0.3, 3, 6)
+    scaling = optpc.optimal_scaling(aslinearoperator(A), "right", diagonal=rough)
+    assert optpc.verify(aslinearoperator(A), scaling)
+    assert not optpc.verify(aslinearoperator(A[:, ::-1]), scaling)
