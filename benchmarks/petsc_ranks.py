@@ -17,7 +17,7 @@ import scipy.sparse as sp
 import optpc
 from benchmarks import harness
 
-ITERATIONS = 40
+ITERATIONS = 20
 REPEATS = 9
 
 
@@ -58,7 +58,7 @@ def measure(cells, rounds):
         ksp.pc.setType(kind)
     # The rounds are to run out before the gap closes, and that warns.
     warnings.simplefilter("ignore", optpc.ScalingWarning)
-    context = OptimalPC(rtol=1e-3, maxiter=rounds, method="low-rank")
+    context = OptimalPC(maxiter=rounds, method="low-rank")
     solvers["python"].pc.setPythonContext(context)
     world.barrier()
     (_, set_up), memory = harness.with_peak_memory(lambda: harness.timed(solvers["python"].setUp))
@@ -89,7 +89,7 @@ def launch(ranks):
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--unknowns", type=float, default=1e6)
-    parser.add_argument("--rounds", type=int, default=8)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--as-rank", action="store_true", help="used by the benchmark itself")
     arguments = parser.parse_args()
     cells = round(arguments.unknowns**0.5 / 2)
