@@ -8,7 +8,7 @@ the squared scales as their row-by-row ratio to the others.
 
 from __future__ import annotations
 
-from math import inf
+from math import inf, isqrt
 
 import numpy as np
 import scipy.linalg as sl
@@ -98,7 +98,8 @@ def solve(problem: Problem, run: Run) -> Candidate:
 
 
 def _first_blocks(problem: DenseProblem, run: Run) -> PowerIteration:
-    shape = (2, problem.size, LANES)
+    # On dense matrices the rank of the optimal blocks grows like the root of the size.
+    shape = (2, problem.size, max(LANES, isqrt(problem.size)))
     noise = run.rng.standard_normal(shape).astype(problem.dtype)
     if problem.dtype.kind == "c":
         noise += 1j * run.rng.standard_normal(shape)
