@@ -21,6 +21,8 @@ _ROWS_ALWAYS_GRANTED = 2_000_000
 # A step on the inverse takes ten or more calls of the user's approximation to it.
 _STEPS_BEFORE_INNER_SOLVES = 300
 _MOST_STEPS_AT_ONCE = 200
+# Without a factor, a low end that needs more steps than this is out of CG's reach too.
+_MOST_STEPS = 100_000
 # Products cannot tell an eigenvalue this far below the largest from zero.
 _SINGULAR = 50 * EPSILON
 # Beyond this condition number, rounding the matrix to float32 moves its low end.
@@ -115,7 +117,9 @@ class Pencil:
                 else direct.has_converged(LOW, max(tolerance, 10 * EPSILON * largest / smallest))
             )
             steps = direct.steps + (inverse.steps if inverse else 0)
-            if (high_done and low_done) or (self._is_lengthy(steps) and out_of_time()):
+            if (high_done and low_done) or steps > max(_MOST_STEPS, 10 * self.operator.size):
+                break
+            if self._is_lengthy(steps) and out_of_time():
                 break
         spectrum = Spectrum(smallest, largest, high_done and low_done)
         if first:
@@ -183,4 +187,5 @@ def _steps_for_low_end(direct: Lanczos) -> float:
 
 
 def _more_steps(done: int, least: int) -> int:
-    return min(max(least, done // 4), _MOST_STEPS_AT_ONCE)
+    """How far to go before the next look, whose own cost grows with the steps done."""
+    return max(least, min(done // 4, _MOST_STEPS_AT_ONCE), done // 40)

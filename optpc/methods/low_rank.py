@@ -23,6 +23,7 @@ from optpc.linalg.threads import single_blas_thread
 from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
+_OUT_OF_REACH = "products alone cannot find the lowest eigenvalue (pass inverse=, or the entries)"
 _SWEEPS = 10
 _SWEEP_MOMENTUM = 0.75
 _MOMENTUM = 0.8
@@ -165,6 +166,8 @@ def solve(problem: Problem, run: Run) -> Candidate:
 
 def _close_gap(problem: OperatorProblem, run: Run, best: _Bracket) -> str:
     """Iterate until the gap is closed. Returns the reason to give if that is short of rtol."""
+    if not problem.baseline.converged:
+        return run.exhausted() or _OUT_OF_REACH
     # The margin covers what the eigenvalues may still be off by.
     goal = max(0.9 * run.rtol, 4 * problem.rounding(best.cond))
     root = 1 / problem.power

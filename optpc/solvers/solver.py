@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 import time
-import warnings
 from contextlib import nullcontext, suppress
 from math import inf
 from numbers import Integral
@@ -14,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc import validation
-from optpc.errors import ScalingWarning, warn
+from optpc.errors import held_warnings, warn
 from optpc.linalg.blocks import Array
 from optpc.linalg.threads import single_blas_thread
 from optpc.optimize import optimal_scaling
@@ -130,8 +129,7 @@ class Solver:
         """Nobody asked for it, so a loose gap is no news, and after a failure Jacobi stays."""
         self._may_optimize = False
         self._options["rtol"] = 0.05
-        with warnings.catch_warnings(), suppress(ValueError):
-            warnings.simplefilter("ignore", ScalingWarning)
+        with held_warnings(), suppress(ValueError):
             self._optimize()
 
     def solve(

@@ -85,3 +85,11 @@ def test_the_diagonal_of_a_badly_scaled_operator_is_estimated_closely(rng):
     assert np.median(abs(ratios - 1)) < 0.1
     assert ratios.min() > 0.3
     assert ratios.max() < 3
+
+
+def test_a_low_end_out_of_reach_ends_unconverged(rng, monkeypatch):
+    monkeypatch.setattr("optpc.linalg.pencil._MOST_STEPS", 0)
+    A = sp.diags_array(np.geomspace(1e-12, 1, 200))
+    spectrum = Pencil(by_products(A), rng).measure(np.ones(200), 1e-3)
+    assert not spectrum.converged
+    assert spectrum.cond < 1e12
