@@ -20,7 +20,7 @@ __all__ = ["plot_scaling"]
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _GREY, _ORANGE, _BLUE, _GREEN = "#8c8c8c", "#e69f00", "#0072b2", "#009e73"
-_STYLES = (
+_STYLES: tuple[dict[str, Any], ...] = (
     {"color": _GREY, "linewidth": 1.0, "zorder": 2.1},
     {"color": _ORANGE, "linewidth": 2.6, "zorder": 2.0},
     {"color": _BLUE, "linewidth": 1.5, "zorder": 2.2},
@@ -126,6 +126,8 @@ def _heading(scaling: Scaling, title: str | None) -> str:
         facts.append(f"rank {scaling.rank:,}")
     if scaling.shift:
         facts.append(f"shift {scaling.shift:.3g}")
+    if scaling.sampled:
+        facts.append(f"cond and bounds from a sample of {scaling.sampled:,}")
     if not title:
         return ", ".join(facts)
     name = "".join(c if c.isprintable() else " " for c in title)
@@ -184,6 +186,8 @@ def _draw_bounds(axes: Any, scaling: Scaling) -> None:
         top = max(scaling.cond_baseline, scaling.cond)
         reach = max(top / scaling.lower_bound, 2)
         axes.set_ylim(max(low, scaling.lower_bound / reach), min(high, top * reach**0.5))
+    if scaling.objective == "iterations":
+        axes.set_title("Chosen for few iterations, not for a low cond")
 
 
 def _draw_scales(axes: Any, scaling: Scaling) -> None:

@@ -11,7 +11,7 @@ import click
 from optpc.cli.console import MISTAKES, Console, Exit, counted, duration
 from optpc.cli.flags import Command, Number, json_flag, optimizer_flags, plot_flag, reader_flags
 from optpc.cli.paths import require_files, require_readable
-from optpc.cli.scale import exit_code
+from optpc.cli.scale import asks_for_baseline, exit_code
 
 if TYPE_CHECKING:
     from optpc.cli.comparison import Entry
@@ -46,7 +46,7 @@ _LABELS = {"none": "no scaling", "jacobi": "Jacobi", "ruiz": "Ruiz"}
     "--solve-maxiter", type=click.IntRange(min=1), metavar="N", help="Give a solve up after this."
 )
 @click.pass_obj
-def compare(console: Console, files: tuple[str, ...], plot: str | None, **settings: Any) -> Exit:
+def compare(console: Console, /, files: tuple[str, ...], plot: str | None, **settings: Any) -> Exit:
     """Solve with no scaling, Jacobi, Ruiz and ours, and say after how many solves ours pays.
 
     Ours are "optimal", with the lowest condition number, and "tuned", for the fewest CG
@@ -66,6 +66,8 @@ def compare(console: Console, files: tuple[str, ...], plot: str | None, **settin
         from optpc.plot import require_picture
 
         require_picture(plot)
+    if asks_for_baseline(settings["options"]):
+        raise ValueError("this --method is a baseline, and compare needs an optimiser. Drop it.")
     results, codes = [], set()
     for file in files:
         console.subject = file if len(files) > 1 else ""
@@ -87,7 +89,8 @@ def compare(console: Console, files: tuple[str, ...], plot: str | None, **settin
             console.say("")
     if len(files) > 1:
         console.say("Summary")
-        console.table([("file", "use", "pays after"), *map(_summary, results)])
+        heads = ("file", "best scaling", "ours pays after", "direct solve wins after")
+        console.table([heads, *map(_summary, results)])
     console.report({"results": results})
     return min(codes - {Exit.DONE}, default=Exit.DONE)
 
@@ -149,12 +152,13 @@ def _compare_one(
         "rhs": "file" if own else "random",
         "scalings": {entry.name: asdict(entry) for entry in entries},
         "direct": direct or None,
+        "direct_wins_after": comparison.direct_wins_after(direct, best),
         "optimizer": scalings.figures(first),
         "best": best.name if best.converged else None,
         "pays_after": best.pays_after,
         "verdict": verdict,
     }
-    return result, exit_code(first)
+    return result, exit_code(first, options)
 
 
 def _tuned(
@@ -163,12 +167,13 @@ def _tuned(
     import warnings
 
     from optpc.cli.comparison import offers_tuning
+    from optpc.cli.matrices import with_progress
     from optpc.errors import ScalingWarning
     from optpc.optimize import optimal_scaling
 
     if not offers_tuning(A, optimal):
         return {}
-    keywords = {**options, "side": optimal.side, "objective": "iterations"}
+    keywords = {**with_progress(options), "side": optimal.side, "objective": "iterations"}
     try:
         # The race judges the result, so what the search thinks of it is no news.
         with warnings.catch_warnings():
@@ -208,6 +213,8 @@ def _verdict(
     entries: list[Entry], rival: Entry, direct: dict[str, Any], first: Scaling
 ) -> tuple[Entry, str]:
     """The scaling to use, and why."""
+    from optpc.cli.comparison import direct_wins_after
+
     name = _LABELS[rival.name]
     paying = [entry for entry in entries if entry.pays_after]
     best = min(paying, key=lambda entry: entry.iterations, default=rival)
@@ -220,7 +227,7 @@ def _verdict(
             later = f"after about {solves:,} solves. For fewer, use {name}."
             text += later if solves > 1 else "in the first solve."
         else:
-            text += "pays at once: no cheap scaling converged."
+            text += "converged, and the cheap ones did not within their limit."
     elif rival.converged:
         text = (
             "Optimal scaling never pays for this solver: it saves no iterations to speak of. "
@@ -228,29 +235,32 @@ def _verdict(
         )
     else:
         text = (
-            "No scaling made this solver converge. Try another --solver or a higher "
+            "This solver converged under none of them. Try another --solver or a higher "
             "--solve-maxiter, or a stronger preconditioner than a diagonal one."
         )
     cheapest = min(entry.cond for entry in entries if entry.name in ("jacobi", "ruiz"))
     if not paying and cheapest >= 1.5 * first.cond:
         text += (
-            f" Its condition number is still {cheapest / first.cond:.3g} times lower, which "
+            f" Our condition number is still {cheapest / first.cond:.3g} times lower, which "
             "Chebyshev iteration and gradient descent do gain from."
         )
-    if direct and (best.solve_seconds is None or direct["solve_seconds"] < best.solve_seconds):
-        if best.solve_seconds is None:
-            text += " A direct solve works here."
-        else:
-            extra = direct["setup_seconds"] - best.setup_seconds
-            after = int(extra / (best.solve_seconds - direct["solve_seconds"])) + 1
-            when = f"after about {counted(after, 'solve')}" if after > 1 else "from the first solve"
-            text += f" A direct solve is faster than that {when}."
+    if first.objective == "condition" and not first.converged:
+        text += ' The row "optimal" is the best that was found, and not proven to be the optimum.'
+    if first.sampled:
+        text += f" The condition numbers are those of a sample of {first.sampled:,} rows."
+    if after := direct_wins_after(direct, best):
+        when = f"after about {after:,} solves" if after > 1 else "from the first solve"
+        text += f" A direct solve {f'is faster {when}' if best.converged else 'works here'}."
     return best, f"Verdict: {text}"
 
 
-def _summary(result: dict[str, Any]) -> tuple[str, str, str]:
+def _summary(result: dict[str, Any]) -> tuple[str, ...]:
     if "error" in result:
-        return result["file"], "error", ""
-    best, solves = result["best"], result["pays_after"]
-    use = _LABELS.get(best, best) if best else "none converged"
-    return result["file"], use, counted(solves, "solve") if solves else "never"
+        return result["file"], "error", "", ""
+    best, solves, direct = result["best"], result["pays_after"], result["direct_wins_after"]
+    return (
+        result["file"],
+        _LABELS.get(best, best) if best else "none converged",
+        counted(solves, "solve") if solves else "never",
+        counted(direct, "solve") if direct else "",
+    )

@@ -59,7 +59,7 @@ def contenders(A: Matrix, trial: Trial, ours: dict[str, Scaling]) -> list[tuple[
     began = time.perf_counter()
     scales = trial.baseline()
     jacobi = Entry("jacobi", first.cond_baseline, time.perf_counter() - began), scales
-    # On one side, Ruiz's sweeps have Jacobi as their only fixed point.
+    # Where the problem is a positive definite matrix, Ruiz's only fixed point is Jacobi.
     ruiz = replace(jacobi[0], name="ruiz"), scales
     if first.side == "both" or not (first.shift or offers_tuning(A, first)):
         with warnings.catch_warnings():
@@ -148,6 +148,15 @@ def direct_solve(trial: Trial, b: Array, tolerance: float, iterations: float) ->
     except (ValueError, RuntimeError, np.linalg.LinAlgError):
         return {}
     return {"setup_seconds": setup, "solve_seconds": seconds} if left <= tolerance * first else {}
+
+
+def direct_wins_after(direct: dict[str, Any], best: Entry) -> int | None:
+    """The solves from which the direct solver has taken less time in all."""
+    if not direct or best.solve_seconds is None:
+        return 1 if direct else None
+    saved = best.solve_seconds - direct["solve_seconds"]
+    extra = direct["setup_seconds"] - best.setup_seconds
+    return max(1, ceil(extra / saved)) if saved > 0 else None
 
 
 def _factored(B: Matrix, trial: Trial, products: float) -> Any:

@@ -62,11 +62,16 @@ def may_be_definite(A: Matrix) -> bool:
     return True
 
 
+def with_progress(options: dict[str, Any]) -> dict[str, Any]:
+    """A copy that asks for a progress bar on a terminal, unless the user has decided."""
+    return {"progress": sys.stderr is not None and sys.stderr.isatty(), **options}
+
+
 def scale_as_suits(
     console: Console, A: Matrix, options: dict[str, Any]
 ) -> tuple[Scaling, dict[str, Any]]:
     """The scaling on the given side, or else on the one that suits A, and a report of the side."""
-    keywords = {"progress": sys.stderr is not None and sys.stderr.isatty(), **options}
+    keywords = with_progress(options)
     side, reason, scaling = keywords.pop("side", "auto"), "as given", None
     if side == "auto" and "start" in options:
         side, reason = options["start"].side, "that of --start"

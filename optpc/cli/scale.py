@@ -70,7 +70,7 @@ def scale(
     _, *table, _ = repr(scaling).splitlines()
     console.say("", *table, "")
     console.explain(console.with_flags(scaling.status))
-    if options.get("objective") != "iterations" and not _is_baseline(scaling):
+    if options.get("objective") != "iterations" and not asks_for_baseline(options):
         console.explain(_gain(scaling))
     for output in outputs:
         console.say(f"  wrote {output}: {scalings.write(output, scaling, contents.column_names)}")
@@ -80,18 +80,19 @@ def scale(
     written = [*outputs, *([plot] if plot else [])]
     scales = {} if outputs else {"row": scaling.row, "col": scaling.col}
     console.report({**about, **side, **scalings.figures(scaling), "written": written, **scales})
-    return exit_code(scaling)
+    return exit_code(scaling, options)
 
 
-def exit_code(scaling: Scaling) -> Exit:
+def exit_code(scaling: Scaling, options: dict[str, Any]) -> Exit:
     """A baseline aims at no tolerance, and so misses none."""
-    return Exit.DONE if scaling.converged or _is_baseline(scaling) else Exit.MISSED_TOLERANCE
+    return Exit.DONE if scaling.converged or asks_for_baseline(options) else Exit.MISSED_TOLERANCE
 
 
-def _is_baseline(scaling: Scaling) -> bool:
+def asks_for_baseline(options: dict[str, Any]) -> bool:
     from optpc.methods import METHODS
 
-    return scaling.method in METHODS and METHODS[scaling.method].heuristic
+    method = options.get("method", "auto")
+    return method in METHODS and METHODS[method].heuristic
 
 
 def _gain(scaling: Scaling) -> str:
@@ -99,7 +100,7 @@ def _gain(scaling: Scaling) -> str:
 
     baseline, gain = baseline_name(scaling.side), scaling.cond_baseline / scaling.cond
     if scaling.cond_baseline <= 1.05 * scaling.lower_bound:
-        return f"No scaling is even 5% better than {baseline} here."
+        return f"No diagonal scaling is even 5% better than {baseline} here."
     if gain < 1.005:
         return f"Nothing better than {baseline} was found."
     return (

@@ -102,7 +102,7 @@ def _read_plain(name: str) -> tuple[Array, Array]:
         else:
             table: dict[str, Any] = {"columns": "row,col", "missing": "zero"}
             block = read_matrix(name, return_rhs=False, **(table if ending == ".csv" else {}))
-            columns = densified(block).T if block.shape[1] == 2 else []
+            columns: Any = densified(block).T if block.shape[1] == 2 else []
             # The shorter of the two is padded.
             vectors = [np.trim_zeros(column, "b") for column in columns]
     except ValueError as error:

@@ -42,6 +42,7 @@ _AMOUNT = Number(min=0)
 @click.pass_obj
 def solve(
     console: Console,
+    /,
     file: str,
     rhs: str | None,
     output: str | None,

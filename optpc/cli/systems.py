@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from optpc.cli.matrices import may_be_definite
 from optpc.errors import NotPositiveDefiniteError, ScalingWarning, warn
 from optpc.linalg.blocks import Array, Matrix
+from optpc.linalg.sparse import scale_matrix
 from optpc.scaling import Scaling
 from optpc.solvers.goal import norms
 from optpc.solvers.solution import Solution
@@ -36,21 +38,24 @@ def solve_as_suits(
         solver = Solver(A, scaling, least_squares=True, damp=damp)
         problem = "damped least squares" if damp else "least squares" if m >= n else "shortest x"
         solution = solver.solve(B, **settings)
-    elif side == "symmetric" or (side is None and may_be_definite(A) and A.diagonal().all()):
+    elif side in (None, "symmetric") and may_be_definite(A) and A.diagonal().all():
         problem = "A x = b"
-        try:
+        with suppress(NotPositiveDefiniteError):
             solution = Solver(A, scaling).solve(B, **settings)
-        except NotPositiveDefiniteError:
-            if side is not None:
-                raise
     if solution is None:
-        problem = "A x = b by the normal equations, as A is not symmetric positive definite"
-        solution = _refined(Solver(A, scaling, least_squares=True), A, B, settings)
+        problem = "A x = b by the normal equations"
+        solution = _refined(A, B, scaling, settings)
     return problem, replace(solution, seconds=time.perf_counter() - began)
 
 
-def _refined(solver: Solver, A: Matrix, B: Array, settings: dict[str, Any]) -> Solution:
+def _refined(A: Matrix, B: Array, scaling: Scaling | str, settings: dict[str, Any]) -> Solution:
     """Normal equations can meet their tolerance far from A x = b, so hold x to the latter."""
+    row, weighted = np.ones(len(B)), A
+    if isinstance(scaling, Scaling) and scaling.side != "right":
+        # Solver scales only columns. A square system keeps its solution when its rows are scaled.
+        weighted = scale_matrix(scaling.row, A, None)
+        row, scaling = scaling.row, replace(scaling, side="right", row=row, certificate=None)
+    solver = Solver(weighted, scaling, least_squares=True)
     sizes = norms(B)
     wanted = np.maximum(settings["rtol"] * sizes, settings["atol"])
     x = np.zeros(B.shape, np.result_type(A.dtype, B.dtype))
@@ -63,7 +68,8 @@ def _refined(solver: Solver, A: Matrix, B: Array, settings: dict[str, Any]) -> S
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ScalingWarning)
             step = solver.solve(
-                B[:, pending] - A @ x[:, pending], **{**settings, "atol": 0.0, "maxiter": left}
+                row[:, None] * (B[:, pending] - A @ x[:, pending]),
+                **{**settings, "atol": 0.0, "maxiter": left},
             )
         methods.update(dict.fromkeys(step.method.split("+")))
         iterations[pending] += step.iterations

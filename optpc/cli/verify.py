@@ -50,7 +50,8 @@ def _recheck(console: Console, A: Matrix, scaling: Scaling) -> dict[str, Any]:
 
     found, has_proof = verification.verify(A, scaling), scaling.certificate is not None
     shift = f", for the shift {scaling.shift:.5g}" if scaling.shift else ""
-    console.say(f"  side {scaling.side}{shift}", "")
+    sample = f", claimed for a sample of {scaling.sampled:,} only" if scaling.sampled else ""
+    console.say(f"  side {scaling.side}{shift}{sample}", "")
     console.table(
         [
             ("", "claimed", "recomputed"),
@@ -73,7 +74,7 @@ def _recheck(console: Console, A: Matrix, scaling: Scaling) -> dict[str, Any]:
         "holds": found.holds,
         "proof": has_proof,
         "cond": found.cond,
-        "cond_baseline": scaling.cond_baseline if found.holds else None,
+        "cond_baseline": scaling.cond_baseline if found.holds and not scaling.sampled else None,
         "lower_bound": found.lower_bound,
         "gap": found.gap,
         "faults": faults,

@@ -67,7 +67,7 @@ def test_every_kind_is_solved(run, matrices, kind):
 def test_no_convergence_is_no_win(run, matrices):
     done = run("compare", "square.mtx", "--solve-maxiter", 2)
     assert done.out.count("failed at 2") == 4
-    assert "No scaling made this solver converge" in done.text
+    assert "converged under none of them" in done.text
 
 
 def test_a_bad_file_does_not_end_it(run, matrices):

@@ -42,6 +42,7 @@ from optpc.io.options import quoted
         ("scale tall.mtx -o .", "is a folder"),
         ("compare tall.mtx wide.mtx --plot p.png", "one matrix"),
         ("compare tall.mtx --solver cg", "Use cgnr"),
+        ("compare tall.mtx --method ruiz", "is a baseline"),
         ("solve tall.mtx", "holds no right-hand side"),
         ("solve tall.mtx wide.mtx", "20 rows"),
         ("solve tall.mtx --rhs-name b", "needs an RHS"),

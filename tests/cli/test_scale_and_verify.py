@@ -61,6 +61,12 @@ def test_a_missed_gap_still_writes(run, matrices):
     assert not optpc.Scaling.load("s.npz").converged
 
 
+def test_falling_back_on_jacobi_is_a_miss(run, matrices, monkeypatch):
+    fallback = optpc.optimal_scaling(matrices["definite"], method="jacobi")
+    monkeypatch.setattr("optpc.cli.matrices.optimal_scaling", lambda *_, **__: fallback)
+    assert run("scale", "definite.mtx").code == 3
+
+
 def test_a_singular_matrix_warns_and_succeeds(run, matrices):
     done = run("scale", "singular.mtx", "--json")
     assert (done.code, done.json["rank"]) == (0, 6)

@@ -42,6 +42,17 @@ def test_each_scaling_is_used(run, scaling):
     assert report["x"][0] == pytest.approx(1 / np.diag(A))
 
 
+@pytest.mark.parametrize("kind", ["definite", "tall", "wide", "square", "indefinite"])
+def test_what_scale_writes_solve_takes(run, matrices, rng, kind):
+    A = matrices[kind]
+    np.save("b.npy", B := rng.standard_normal((len(A), 8)))
+    run("scale", f"{kind}.mtx", "-o", "s.npz", "-o", "s.csv")
+    for scaling in ("s.npz", "s.csv"):
+        done = run("solve", f"{kind}.mtx", "b.npy", "--scaling", scaling, "-o", "x.npy")
+        assert (done.code, done.err) == (0, "")
+        assert np.load("x.npy") == pytest.approx(np.linalg.pinv(A) @ B, rel=1e-4, abs=1e-6)
+
+
 @pytest.mark.parametrize("kind", ["definite", "square"])
 def test_a_missed_tolerance_has_its_own_code(run, matrices, kind):
     np.save("b.npy", np.ones(len(matrices[kind])))
