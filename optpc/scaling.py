@@ -63,8 +63,6 @@ class Scaling:
         If positive, every figure describes the shifted matrix, and not A.
     sampled : int or None
         If set, every figure describes a sample of this many rows (columns for "left").
-    sampled : int or None
-        How many rows were sampled, if the scales come from a sample.
     objective : str
         "condition" or "iterations". With the latter `cond` may be above `cond_baseline`, and
         `converged` says that the search ended by itself, whatever the gap.
