@@ -109,9 +109,10 @@ class OperatorProblem(Problem):
         dense_limit = _ALWAYS_DENSE if self.tolerance > 5e-6 else _DENSE_FOR_MANY_DIGITS
         dense = self.size <= dense_limit and self.processes.count == 1
         # Even then Lanczos goes first: it prepares the pencil's solves, and gives up cheaply.
+        rough = 1e-2 if give_up_above == inf or self.size <= _ALWAYS_DENSE else 1e-5
         ends = self.pencil.measure(
             col,
-            1e-2 if dense else self.tolerance,
+            rough if dense else self.tolerance,
             give_up_above=give_up_above**self.power,
             smallest_at_most=smallest_at_most**self.power,
             out_of_time=out_of_time,

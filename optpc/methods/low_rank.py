@@ -20,6 +20,7 @@ import numpy as np
 from optpc.certificate import Certificate
 from optpc.linalg.blocks import LANES, Array, empty_block, row_norms, squared_row_norms
 from optpc.linalg.threads import single_blas_thread
+from optpc.methods.incumbent import Incumbent
 from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
@@ -115,28 +116,20 @@ class _Iteration:
         return Certificate(self._low, high), max(1.0, operator.energy(high) / energy), quotient
 
 
-class _Bracket:
-    """The best scales and the best proof so far."""
+class _Best(Incumbent):
+    """An incumbent whose measurements give up as soon as the scales are known to fall short."""
+
+    _problem: OperatorProblem
 
     def __init__(self, problem: OperatorProblem, run: Run) -> None:
-        self._problem, self._run = problem, run
-        self._col, self._spectrum = np.ones(problem.operator.rows), problem.baseline
-        self._proof: Certificate | None = None
-        self.bound = 1.0
-
-    @property
-    def cond(self) -> float:
-        return self._spectrum.cond
+        super().__init__(problem, run.rtol)
+        self._run = run
 
     @property
     def gap(self) -> float:
         return self.cond / self.bound - 1
 
-    def offer_proof(self, proof: Certificate, bound: float) -> None:
-        if bound > self.bound:
-            self._proof, self.bound = proof, bound
-
-    def offer_scales(self, col: Array, limit: float, smallest_at_most: float = inf) -> float:
+    def try_scales(self, col: Array, limit: float, smallest_at_most: float = inf) -> float:
         """Keep the scales if their cond is below `limit`. Returns it, or an estimate from below."""
         late = self._problem.pencil.seconds_to_measure
         spectrum = self._problem.measure(
@@ -145,54 +138,48 @@ class _Bracket:
             smallest_at_most=smallest_at_most,
             out_of_time=lambda grace=0.0: self._run.out_of_time(grace + late),
         )
-        if spectrum.converged and spectrum.cond < self.cond:
-            self._col, self._spectrum = col, spectrum
+        self.offer(Candidate(col, col, spectrum=spectrum))
         return spectrum.cond
-
-    def result(self, reason: str) -> Candidate:
-        return Candidate(self._col, self._col, self._proof, reason, self._spectrum)
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
     assert isinstance(problem, OperatorProblem)
     with single_blas_thread():
-        best = _Bracket(problem, run)
+        best = _Best(problem, run)
         if run.start is not None:
-            best.offer_scales(run.start.col, best.cond)
-            if (proof := run.start.certificate) is not None:
-                best.offer_proof(proof, problem.bound(proof))
+            best.try_scales(run.start.col, best.cond)
+            best.offer_certificate(run.start.certificate)
         return best.result(_close_gap(problem, run, best))
 
 
-def _close_gap(problem: OperatorProblem, run: Run, best: _Bracket) -> str:
+def _close_gap(problem: OperatorProblem, run: Run, best: _Best) -> str:
     """Iterate until the gap is closed. Returns the reason to give if that is short of rtol."""
     if not problem.baseline.converged:
         return run.exhausted() or _OUT_OF_REACH
-    # The margin covers what the eigenvalues may still be off by.
-    goal = max(0.9 * run.rtol, 4 * problem.rounding(best.cond))
-    root = 1 / problem.power
+    goal, root = best.goal, 1 / problem.power
     iteration = _Iteration(problem, run)
     floor = min(_FIRST_FLOOR, _FLOOR_PER_GAP * problem.power * max(goal, best.gap))
     rounds, next_check, next_review, reviewed_gap = 0, 0, _FIRST_REVIEW, inf
     while best.gap > goal:
         if reason := run.exhausted(reserve=problem.pencil.seconds_to_measure if rounds else 0):
             if rounds:
-                best.offer_scales(iteration.diagonal**-0.5, best.cond)
+                best.try_scales(iteration.diagonal**-0.5, best.cond)
             return reason
         iteration.advance(floor)
         rounds += 1
         before = best.bound
         proof, bound, quotient = iteration.certificate()
-        best.offer_proof(proof, bound**root)
+        if bound**root > before:
+            best.certificate, best.bound = proof, bound**root
         # A measurement costs several rounds, so it waits until the cheap signs are good:
         # the bound has settled, and U sees no eigenvalue that is too low.
         estimate, smallest = quotient**-root, quotient**root
         hoped = max(estimate, best.bound**2 / before)
         target = (1 + goal) * best.bound
         if rounds == next_review:
-            estimate = best.offer_scales(iteration.diagonal**-0.5, best.cond, smallest)
+            estimate = best.try_scales(iteration.diagonal**-0.5, best.cond, smallest)
         elif best.cond > target >= hoped and rounds >= next_check:
-            estimate = best.offer_scales(iteration.diagonal**-0.5, target, smallest)
+            estimate = best.try_scales(iteration.diagonal**-0.5, target, smallest)
             next_check = rounds + 1 + rounds // 8
         gap = max(goal, max(estimate, hoped) / best.bound - 1)
         floor = min(floor, _FLOOR_PER_GAP * problem.power * gap)
