@@ -27,7 +27,7 @@ def _shift(text: str) -> float | str:
     try:
         return text if text == "auto" else float(text)
     except ValueError:
-        raise ValueError(f"{text!r} is neither a number nor auto.") from None
+        raise click.BadParameter(f"{text!r} is neither a number nor auto.") from None
 
 
 def _sample(text: str) -> float | int | str:

@@ -39,7 +39,7 @@ def test_the_side_suits_the_matrix(run, matrices, kind, side):
     [
         ("--side left", "left"),
         ("--shift 0.1", "right"),
-        ("--method low-rank", "right"),
+        ("--method dual-scaling", "right"),
         ("--objective iterations", "right"),
     ],
 )
