@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields
@@ -17,7 +16,7 @@ import scipy.sparse as sp
 import xxhash
 
 from optpc import storage
-from optpc.errors import ScalingWarning, warn
+from optpc.errors import held_warnings, warn
 from optpc.linalg.operators import ALONE, Processes
 from optpc.options import Options
 from optpc.scaling import Scaling, restore
@@ -218,10 +217,8 @@ def _compute_and_store(
     processes: Processes,
     complaint: str,
 ) -> Scaling:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ScalingWarning)
+    with held_warnings() as ours:
         scaling = compute()
-    ours = [str(held.message) for held in caught if issubclass(held.category, ScalingWarning)]
     messages = [f"the cache entry {path} {complaint}, so it was recomputed."] if complaint else []
     # Where a clock or a callback may have cut the work short, the next call may get further.
     interruptible = processes.any(options.time_limit is not None or options.callback is not None)
@@ -240,9 +237,6 @@ def _compute_and_store(
                 f"the cache folder {path.parent} cannot be written ({error.strerror or error}), "
                 "so the scaling was not stored. Pass another as cache=."
             )
-    for held in caught:
-        if not issubclass(held.category, ScalingWarning):
-            warnings.warn_explicit(held.message, held.category, held.filename, held.lineno)
     for message in (*messages, *ours):
         warn(message)
     return scaling

@@ -156,4 +156,5 @@ class Scaling:
 
 def restore(fields: dict[str, Any]) -> Scaling:
     """The scaling whose fields `storage.read` gave."""
-    return Scaling(**fields | {"history": tuple(map(Step._make, fields["history"]))})
+    typed: dict[str, Any] = {"history": tuple(map(Step._make, fields["history"]))}
+    return Scaling(**fields | typed)

@@ -214,3 +214,10 @@ def test_two_processes_share_a_folder(tmp_path):
         assert first.wait(100) == second.wait(100) == 0
     assert len(list(tmp_path.iterdir())) == 12
     assert is_hit([[2.0, 1], [1, 2.0]], tmp_path)
+
+
+def test_a_hit_through_a_preconditioner_warns_of_the_rank_again(rng, tmp_path):
+    A = rng.standard_normal((12, 4))[:, [0, 1, 2, 3, 3]]
+    for _ in range(2):
+        with pytest.warns(optpc.ScalingWarning, match="rank 4 of 5"):
+            optpc.LeastSquaresPreconditioner(A, cache=tmp_path)

@@ -68,7 +68,8 @@ class Trials:
         exempt = np.array([scalings[which] is self.baseline for which in heat[:, 0]])
         direction = empty_block(residual.shape, residual.dtype)
         direction[...] = 0
-        previous, running = np.ones(len(heat)), np.ones(len(heat), bool)
+        previous: Array = np.ones(len(heat))
+        running: Array = np.ones(len(heat), bool)
         cutoff = slack * max(counts.max(axis=1).min(), 1) + 1
         with np.errstate(all="ignore"):
             peak = float((np.abs(residual).max(axis=1) / self.units).max(initial=0))

@@ -27,7 +27,7 @@ class Processes:
     def max(self, local: float) -> float:
         return -self.min(-local)
 
-    def any(self, local: bool) -> bool:
+    def any(self, local: bool | np.bool_) -> bool:
         return self.max(float(local)) > 0
 
 
