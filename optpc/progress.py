@@ -20,7 +20,7 @@ class ProgressBar:
         self._first_gap = max(self._first_gap, min(gap, 1e3), 10 * self._rtol)
         share = log(self._first_gap / min(gap, self._first_gap)) / log(self._first_gap / self._rtol)
         self._bar.set_postfix_str(
-            f"round {step.iteration}, cond {step.cond:.5g}, bound {step.lower_bound:.5g}",
+            f"round {step.iteration}, cond ~{step.cond:.5g}, bound {step.lower_bound:.5g}",
             refresh=False,
         )
         self._bar.update(max(0, int(99 * share) - self._bar.n))

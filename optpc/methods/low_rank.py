@@ -181,7 +181,8 @@ def _close_gap(problem: OperatorProblem, run: Run, best: _Best) -> str:
         elif best.cond > target >= hoped and rounds >= next_check:
             estimate = best.try_scales(iteration.diagonal**-0.5, target, smallest)
             next_check = rounds + 1 + rounds // 8
-        gap = max(goal, max(estimate, hoped) / best.bound - 1)
+        estimate = max(estimate, hoped)
+        gap = max(goal, estimate / best.bound - 1)
         floor = min(floor, _FLOOR_PER_GAP * problem.power * gap)
         run.record(max(best.bound, min(best.cond, estimate)), best.bound)
         if rounds == next_review:

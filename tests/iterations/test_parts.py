@@ -1,6 +1,5 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 
 import numpy as np
 import oracle
@@ -132,19 +131,15 @@ def test_two_processes_search_together_and_hit_or_miss_together(rng, tmp_path):
             lambda: optimize(reduce, options, processes), rows, options, processes, processes.rank
         )
 
-    with pytest.MonkeyPatch.context() as patch:
-        # The filters of `warnings` belong to the process, so two threads cannot each swap them.
-        patch.setattr("optpc.cache.warnings.catch_warnings", lambda record: nullcontext([]))
-        patch.setattr("optpc.cache.warnings.simplefilter", lambda *arguments: None)
-        first, second = on_two(work)
-        assert first.cg_iterations == second.cg_iterations <= 4 < first.cg_iterations_baseline
-        col = np.concatenate([first.col, second.col])
-        assert first.cond == pytest.approx(np.linalg.cond(col[:, None] * A * col), rel=2e-3)
-        assert np.array_equal(on_two(work)[1].col, second.col)
-        assert len(computed) == 2
-        next(tmp_path.glob("*-1.optpc")).unlink()
-        on_two(work)
-        assert len(computed) == 4
-        A[0, 0] += 1
-        on_two(work)
-        assert len(computed) == 6
+    first, second = on_two(work)
+    assert first.cg_iterations == second.cg_iterations <= 4 < first.cg_iterations_baseline
+    col = np.concatenate([first.col, second.col])
+    assert first.cond == pytest.approx(np.linalg.cond(col[:, None] * A * col), rel=2e-3)
+    assert np.array_equal(on_two(work)[1].col, second.col)
+    assert len(computed) == 2
+    next(tmp_path.glob("*-1.optpc")).unlink()
+    on_two(work)
+    assert len(computed) == 4
+    A[0, 0] += 1
+    on_two(work)
+    assert len(computed) == 6
