@@ -25,7 +25,7 @@ from optpc.io import (
 )
 from optpc.io.containers import Unpacked, load
 from optpc.io.contents import Array, Contents, as_matrix, fit_rows
-from optpc.io.options import MAX_BYTES, Columns, ReadOptions
+from optpc.io.options import MAX_BYTES, Columns, ReadOptions, quoted
 from optpc.io.text import decode
 
 _BINARY = {
@@ -186,7 +186,12 @@ def _read(file: Unpacked) -> Contents:
         contents = _TEXT[format](text, options)
     contents = replace(contents, matrix=as_matrix(contents.matrix))
     if file.companion is not None and contents.rhs is None:
-        return replace(contents, rhs=_read(file.companion).matrix, rhs_description=None)
+        try:
+            rhs = fit_rows(_read(file.companion).matrix, contents.matrix.shape[0])
+        except ValueError as error:
+            warn(f"{quoted(file.companion.name)} was left out: {error}")
+        else:
+            return replace(contents, rhs=rhs, rhs_description=None)
     return contents
 
 

@@ -13,6 +13,8 @@ GAPS = frozenset(
     {"", "na", "n/a", "nan", "-nan", "<na>", "null", "none", "?", "-", "--", ".", "\\n", "\u2013"}
     | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 )
+# What Excel and Fortran print for a number that is too wide, or a formula that failed.
+LOST_NUMBER = re.compile(r"#{4,}|\*{4,}|#NV|#[¡¿]?[A-ZÜ]{3,8}[!?]")
 _COMPLEX = re.compile(
     rf"(?:([+-]?{UNSIGNED}) ?(?=[+-]))?(?:\+(?=-))?([+-]?) ?({UNSIGNED})(?:[ij]|im)",
     re.IGNORECASE | re.ASCII,

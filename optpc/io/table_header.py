@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from optpc.errors import warn
 from optpc.io.options import quoted
-from optpc.io.table_cells import is_number, is_text
+from optpc.io.table_cells import LOST_NUMBER, is_number, is_text
 
 SAMPLE_CELLS = 40
 
@@ -58,10 +58,10 @@ def find_header(head: list[Row], header: bool | None) -> tuple[int, list[str] | 
             if any(cells):
                 warn(f"line {number} was taken as part of the header: {quoted(' '.join(cells))}")
         return start, _names_among(named)
-    if start and len(head[start - 1][1]) == width - 1 > 1 and first[0] == "1" and not header:
-        # R leaves out the name of its row numbers.
+    if start and len(head[start - 1][1]) == width - 1 > 1 and first[0] in ("0", "1"):
+        # R and a printed data frame leave out the name of their row numbers.
         counts = [cells[0] for _, cells in head[start:]]
-        if counts == [str(k + 1) for k in range(len(counts))] and len(counts) > 3:
+        if counts == [str(k + int(first[0])) for k in range(len(counts))] and len(counts) > 2:
             return start, ["", *head[start - 1][1]]
     if header:
         # Names with spaces in them may not split as the rows do.
@@ -107,6 +107,8 @@ def _is_heading(cells: list[str], numeric: list[int], width: int, is_set_apart: 
     words = [cell for cell in cells[:SAMPLE_CELLS] if is_text(cell)]
     if not any(re.search(r"[^\W\d]{2}|^[^\d.+-]", word) for word in words):
         return False
+    if len(cells) == width and all(map(_stands_for_number, words)):
+        return False
     under = [cells[k] for k in numeric if k < len(cells)]
     if not any(map(is_number, under)):
         return any(map(is_text, under))
@@ -115,12 +117,31 @@ def _is_heading(cells: list[str], numeric: list[int], width: int, is_set_apart: 
     return is_prose and (filled_width(cells) != width or (is_set_apart and len(words) > 1))
 
 
+def _stands_for_number(word: str) -> bool:
+    return bool(LOST_NUMBER.fullmatch(word)) or is_number(word.strip("$€£¥() "))
+
+
 def _require_plain_first_row(rows: list[Row], numeric: list[int]) -> None:
     number, cells = rows[0]
-    below = [cell for _, row in rows[1:] for cell in row[:SAMPLE_CELLS]]
+    if any(is_text(cells[k]) for k in numeric if k < len(cells)):
+        raise _undecided(number, cells)
     # What pandas calls columns that have no names.
     labels = cells[1:] if cells[0] == "" else cells
-    counts = len(labels) > 2 - (cells[0] == "") and labels == [str(k) for k in range(len(labels))]
-    counts = counts and (cells[0] == "" or any("." in cell or "," in cell for cell in below))
-    if counts or any(is_text(cells[k]) for k in numeric if k < len(cells)):
+    if not labels or labels != [str(k) for k in range(len(labels))]:
+        return
+    below = [cell for _, row in rows[1:] for cell in row[:SAMPLE_CELLS]]
+    fractions = [cell for cell in below if re.search("[.,]|e-", cell)]
+    # A writer that spells whole numbers so would not have written the labels as data.
+    spelled_out = any(cell.endswith((".0", ",0")) for cell in fractions)
+    # The fewer the labels, the likelier they are data, and the more evidence it takes.
+    if (
+        cells[0] == ""
+        or (len(labels) == 2 and (spelled_out or 0 < len(fractions) == len(below)))
+        or (len(labels) > 2 and fractions)
+    ):
         raise _undecided(number, cells)
+    if spelled_out or len(labels) > 3 or len(labels) == len(rows) - 1 == 3:
+        warn(
+            f"line {number} counts from 0, as a header of pandas does, and was read as data. "
+            "Pass header=True if it is a header, or header=False if it is not"
+        )

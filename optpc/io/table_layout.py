@@ -9,12 +9,15 @@ from dataclasses import dataclass
 from itertools import islice
 
 from optpc.io.options import ReadOptions, quoted
-from optpc.io.table_cells import GAPS, is_number
+from optpc.io.table_cells import GAPS, LOST_NUMBER, is_number
 from optpc.io.table_header import SAMPLE_CELLS, Row, filled_width, find_header
 
 _SAMPLE_ROWS = 60
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _QUOTED = re.compile(r'"[^"]*"')
+_FORTRAN_REAL = r"[0-9]*\.[0-9]+(?:[ED][+-][0-9]{2,3})?"
+_FORTRAN_COMPLEX = re.compile(rf"\( *(-?{_FORTRAN_REAL}) *, *(-?{_FORTRAN_REAL}) *\)")
+_TOUCHING = re.compile(r"-(?<=[ED][+-][0-9]{2}-)(?=[0-9]?\.[0-9]+[ED][+-][0-9]{2}(?![0-9ijIJ]))")
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Layout:
 
 
 def find_layout(text: str, options: ReadOptions) -> Layout:
-    lines = text.rstrip("\n").split("\n")
+    lines = _without_fortran_habits(text).rstrip("\n").split("\n")
     skipped = min(options.skip_rows or 0, len(lines))
     lines[:skipped] = [""] * skipped
     del lines[max(len(lines) - (options.skip_footer or 0), 0) :]
@@ -40,7 +43,7 @@ def find_layout(text: str, options: ReadOptions) -> Layout:
     for number in comments:
         lines[number - 1] = ""
     head = list(islice(split_rows(lines, delimiter), _SAMPLE_ROWS))
-    start, names = find_header(head, options.header)
+    start, names = _header_of_r(head, lines, options) or find_header(head, options.header)
     if start >= len(head):
         raise ValueError("the file holds no rows of numbers")
     first = head[start][0]
@@ -53,6 +56,26 @@ def find_layout(text: str, options: ReadOptions) -> Layout:
         cells = next(split_rows([comment], delimiter), (0, []))[1]
         names = cells if len(cells) == len(head[start][1]) and all(cells) else None
     return Layout(lines, delimiter, names)
+
+
+def _without_fortran_habits(text: str) -> str:
+    """Fortran writes a complex number as a pair, and lets a minus sign fill a field's one blank."""
+    if "(" in text and '"' not in text and text.rstrip().endswith(")"):
+        text = _FORTRAN_COMPLEX.sub(r" \1+\2j ", text)
+    return _TOUCHING.sub(" -", text) if "E" in text or "D" in text else text
+
+
+def _header_of_r(
+    head: list[Row], lines: list[str], options: ReadOptions
+) -> tuple[int, list[str]] | None:
+    """R's write.table quotes the names of columns and rows, and has no name for the latter."""
+    if options.header is False or len(head) < 2 or len(head[0][1]) != len(head[1][1]) - 1:
+        return None
+    top, below = (lines[number - 1] for number, _ in head[:2])
+    all_quoted = len(_QUOTED.findall(top)) == len(head[0][1])
+    if all_quoted and below.startswith('"') and _has_number(_QUOTED.sub("", below)):
+        return 1, ["", *head[0][1]]
+    return None
 
 
 def _require_title(above: Row, line: str, first: Row, delimiter: str) -> None:
@@ -94,8 +117,16 @@ def _is_comment(line: str, delimiter: str) -> bool:
     line = line.lstrip()
     if line.startswith("```"):
         return True
-    if not line.startswith(("#", "%")) or re.split(r"[\s,;|]", line)[0].lower() in GAPS:
+    if not line.startswith(("#", "%")):
         return False
+    first, *others = re.split(r"[\s,;|]+", line.rstrip())
+    if first.lower() in GAPS:
+        return False
+    if LOST_NUMBER.fullmatch(first):
+        # A rule of # signs stands alone, or around words.
+        cells = [cell for cell in others if cell]
+        numbers = all(is_number(cell) or LOST_NUMBER.fullmatch(cell) for cell in cells)
+        return not first.strip("#") and not (cells and numbers)
     return delimiter == " " or delimiter not in line or line[1:2] in " #%"
 
 

@@ -10,6 +10,7 @@ from numbers import Integral
 
 import numpy as np
 
+from optpc.errors import warn
 from optpc.io.contents import Array, Contents, listing
 from optpc.io.options import Columns, ReadOptions, quoted
 from optpc.io.table_cells import GAPS, decimal_mark, is_number, value_of
@@ -52,6 +53,8 @@ def read(text: str, options: ReadOptions) -> Contents:
     values = _numbers(table, numeric, layout.delimiter, options, categorical)
     if options.columns is None and 0 in chosen and 0 in values:
         _require_no_row_numbers(table, values[0])
+    if options.columns is None and not table.names and len(everything) == len(chosen) == 3:
+        _warn_of_triplets(values.get(0), values.get(1))
     gaps = {k: np.isnan(column) for k, column in values.items()}
     for k in set(categorical) & {*chosen, *targets}:
         gaps[k] = np.array([str(cell).lower() in GAPS for cell in table.columns[k]])
@@ -208,6 +211,24 @@ def _require_no_row_numbers(table: _Table, first: Array) -> None:
         raise ValueError(
             "column 1 has no name and seems to number the rows. Pass exclude=1 to leave it out, "
             f'or columns="1-{len(table.columns)}" to keep it'
+        )
+
+
+def _warn_of_triplets(rows: Array | None, columns: Array | None) -> None:
+    """MATLAB's spconvert and many codes keep a sparse matrix as lines of row, column and value."""
+    if rows is None or columns is None:
+        return
+    places = np.column_stack([rows, columns])
+    if places.dtype.kind == "c" or places.min() not in (0, 1) or (places % 1).any():
+        return
+    order = places.max() - places.min() + 1
+    # Each place occurs once, and most of the diagonal is among them.
+    is_matrix = 2 < order < min(len(rows), 2 * len(np.unique(rows[rows == columns])))
+    if is_matrix and len(np.unique(places[1:], axis=0)) == len(rows) - 1:
+        warn(
+            "the file was read as a table of 3 columns, but its lines look like the row, column "
+            "and value of a sparse matrix's entries. If they are, put a Matrix Market header "
+            'above them. If not, pass columns="1-3"'
         )
 
 

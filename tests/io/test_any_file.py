@@ -397,3 +397,16 @@ def test_real_tables(data_folder):
         optpc.read_matrix(folder / "abalone.csv")
     assert optpc.read_matrix(folder / "abalone.csv", categorical=1, target=-1).shape == (4177, 10)
     assert optpc.read_matrix(folder / "cpusmall.txt", return_rhs=False).shape == (8192, 12)
+
+
+def test_an_archive_gives_right_hand_sides_that_fit_or_says_why_not(read):
+    def archive(shape):
+        stream, banner = io.BytesIO(), "%%MatrixMarket matrix array real general\n"
+        with zipfile.ZipFile(stream, "w") as packed:
+            packed.writestr("k/k.mtx", banner + "3 1\n1\n2\n3\n")
+            packed.writestr("k/k_b.mtx", f"{banner}{shape[0]} {shape[1]}\n" + "7\n" * max(shape))
+        return stream.getvalue()
+
+    assert read(archive((1, 3)), return_rhs=True)[1].tolist() == [[7], [7], [7]]
+    with pytest.warns(optpc.ScalingWarning, match="was left out"):
+        assert read(archive((2, 1)), return_rhs=True)[1] is None

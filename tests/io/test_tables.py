@@ -64,6 +64,18 @@ def test_spellings_of_one_table(read, text):
         ("Report, 1 May 2024\n\nb\n1.5\n2\n", [[1.5], [2]]),
         ("Load case 1\n1.5\n2\n", [[1.5], [2]]),
         ("7\n", [[7]]),
+        ("0\n1.5\n", [[0], [1.5]]),
+        ("########\n#### Run 2 ####\n1 2\n########\n3 4\n", [[1, 2], [3, 4]]),
+        ("********\n1 2\n", [[1, 2]]),
+        (
+            " 0.10E+01-0.20E+01-0.3D+00\n-0.30E-01-0.40E+00 0.1D+00\n",
+            [[1, -2, -0.3], [-0.03, -0.4, 0.1]],
+        ),
+        ("1.0E+00-2.0E+00i,3\n", [[1 - 2j, 3]]),
+        (
+            " (1.0,-2.0) ( 3.0E-01, 4.0)\n (5.0,6.0)(-7.0,8.0)\n",
+            [[1 - 2j, 0.3 + 4j], [5 + 6j, -7 + 8j]],
+        ),
         ("Table 3\na b\n1 2\n", [[1, 2]]),
         ("Results, final\n1,2,3\n", [[1, 2, 3]]),
         ('A title\n""\nb\n1.5\n', [[1.5]]),
@@ -106,6 +118,15 @@ def test_small_tables(read, text, expected):
         (",a\n0,1.5\n1,2.5\n", "column 1", {"exclude": 1}, [[1.5], [2.5]]),
         (",a\n0,1.5\n1,2.5\n", "column 1", {"columns": "1-2"}, [[0, 1.5], [1, 2.5]]),
         ("a b\n1 5 0\n2 6 0\n3 7 0\n4 8 0\n", "column 1", {"exclude": 1}, np.c_[5:9, [0] * 4]),
+        ('"a" "b"\n"2" 5 0\n"7" 6 1\n', "column 1", {"exclude": 1}, [[5, 0], [6, 1]]),
+        ('"x"\n"1" 1.5\n"2" 3\n', "column 1", {"exclude": 1}, [[1.5], [3]]),
+        ("   a  b\n0  5  0\n1  6  0\n2  7  0\n", "column 1", {"exclude": 1}, np.c_[5:8, [0] * 3]),
+        ("0,1\n1.5,2.5\n", "line 1", {"header": True}, [[1.5, 2.5]]),
+        (",0\n0,1.5\n", "line 1", {"skip_rows": 1}, [[0, 1.5]]),
+        ("a,b\n1,3\n########,5\n2,4\n", "line 3", {"exclude": 1}, [[3], [5], [4]]),
+        ("1 3\n#SPILL! 5\n2 4\n", "line 2", {"exclude": 1}, [[3], [5], [4]]),
+        ("****** ******\n3.0 4.0\n", "line 1", {"skip_rows": 1}, [[3, 4]]),
+        ("$10,$20\n3,4\n", "line 1", {"skip_rows": 1}, [[3, 4]]),
         ("2 3\n1 2 3\n4 5 6\n", "line 1", {"skip_rows": 1}, [[1, 2, 3], [4, 5, 6]]),
         ("1,2\n3,4\nTotal,6\n", "line 3", {"skip_footer": 1}, [[1, 2], [3, 4]]),
         ("1,2,3\n4,5,6\nend\n\n", "line 3", {"skip_footer": 1}, [[1, 2, 3], [4, 5, 6]]),
@@ -129,6 +150,7 @@ def test_the_message_names_the_place_and_a_keyword_that_works(
         ("1.5;2,5\n1;2\n", "mixes decimal points"),
         ('1,2\n3,"4\n5,6\n', "line 2: a quotation mark"),
         ("a,b\n", "no rows"),
+        ("a\n1\n#NV\n2\n", "line 3"),
         ("\n\n", "no rows"),
         ("1.250000e+00\n" * 4 + "1.250000e+0", "truncated"),
         ("# name: A\n# type: sparse matrix\n1 1 2\n", "Octave"),
@@ -191,3 +213,23 @@ def test_what_numpy_writes_reads_back(save, table, delimiter, title, header, com
     if commas and "," not in delimiter and table.shape[1] > 1:
         text = text.replace(".", ",")
     assert_array_equal(optpc.read_matrix(save(title + text)), table)
+
+
+def test_row_names_of_r_cost_no_row(read):
+    text = '"a" "b"\n"p" 1 2\n"q" 3 4\n'
+    assert_array_equal(read(text, header=True, columns="b,a"), [[2, 1], [4, 3]])
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt", "keywords"),
+    [
+        ("0\n1.5\n2.0\n", "header of pandas", {"header": False}),
+        ("0,1,2\n4,1,0\n1,4,1\n0,1,4\n", "header of pandas", {"header": False}),
+        ("1,1,4.5\n2,1,1\n1,2,1\n2,2,3\n3,3,1\n", "sparse matrix", {"columns": "1-3"}),
+    ],
+)
+def test_a_table_that_looks_like_something_else_is_read_with_a_warning(read, text, doubt, keywords):
+    expected = np.loadtxt(io.StringIO(text), delimiter=",", ndmin=2)
+    with pytest.warns(optpc.ScalingWarning, match=doubt):
+        assert_array_equal(read(text), expected)
+    assert_array_equal(read(text, **keywords), expected)
