@@ -16,6 +16,7 @@ import scipy.sparse as sp
 import xxhash
 
 from optpc import storage
+from optpc.certificate import Certificate
 from optpc.errors import held_warnings, warn
 from optpc.linalg.operators import ALONE, Processes
 from optpc.options import Options
@@ -59,12 +60,24 @@ def cached(
     parts = content if isinstance(content, tuple) else (content,)
     stored = [part for part in parts if isinstance(part, np.ndarray) or sp.issparse(part)]
     small = sum(part.size for part in stored) < _SMALL_ENTRIES
-    scaling, notes, complaint = _look_up(path, _SMALL_CERTIFICATE_BYTES if small else 0)
+
+    def prove_again() -> Certificate | None:
+        with suppress(OSError):
+            path.unlink()
+        # Other processes would not join in, and the caller may have changed the matrix since.
+        if processes is not ALONE or _entry_name(content, options, processes, rank) != name:
+            return None
+        again = _compute_and_store(compute, path, options, processes, "is damaged")
+        return again.certificate if again.lower_bound >= (1 - 1e-12) * claimed else None
+
+    defer_from = _SMALL_CERTIFICATE_BYTES if small else 0
+    scaling, notes, complaint = _look_up(path, defer_from, prove_again)
     # Parts of different computations do not make a scaling.
     token = notes["token"] if scaling else -1
     if not 0 <= processes.min(token) == processes.max(token):
         return _compute_and_store(compute, path, options, processes, complaint)
     assert scaling is not None
+    claimed = scaling.lower_bound
     if notes["generator"] is not None and _is_stream(options.rng):
         options.generator().bit_generator.state = notes["generator"]
     for message in notes["warnings"]:
@@ -117,6 +130,9 @@ def _entry_name(content: Any, options: Options, processes: Processes, rank: int)
     }
     if not (options.rng is None or isinstance(options.rng, Integral)):
         parts["rng="] = repr(_state(options))
+    if isinstance(options.sample, Real):
+        # 1 is one row, and 1.0 is all of them.
+        parts["sample="] = (options.sample, isinstance(options.sample, Integral))
     # The name of a file says nothing of what is in it.
     digest, opaque = xxhash.xxh3_128(), "A" if isinstance(content, str) else ""
     _feed(digest, f"{_release()} {REVISION} {storage.VERSION} {rank} {processes.count}")
@@ -183,15 +199,12 @@ def _feed_array(digest: Any, array: Any) -> None:
         digest.update(rows.reshape(-1).view(np.uint8))
 
 
-def _look_up(path: Path, defer_from: int) -> tuple[Scaling | None, Any, str]:
+def _look_up(
+    path: Path, defer_from: int, prove_again: Callable[[], Certificate | None]
+) -> tuple[Scaling | None, Any, str]:
     """The entry and its notes, or else what is wrong with it, if it exists."""
-
-    def forget() -> None:
-        with suppress(OSError):
-            path.unlink()
-
     try:
-        stored, notes = storage.read(path, defer_from=defer_from, on_late_damage=forget)
+        stored, notes = storage.read(path, defer_from=defer_from, on_late_damage=prove_again)
     except (FileNotFoundError, NotADirectoryError):
         return None, None, ""
     except storage.NewerFormatError:

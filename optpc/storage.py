@@ -119,7 +119,7 @@ def write(path: PathLike, fields: Mapping[str, Any], notes: Any = None) -> None:
     """Store the fields of a `Scaling`, atomically. `notes` is any JSON value, for the cache."""
     row, col, proof = fields["row"], fields["col"], fields["certificate"]
     arrays = {"row": row, "col": col}
-    omitted = {name: "ones" for name, scales in arrays.items() if (scales == 1).all()}
+    omitted = {name: "ones" for name, scales in arrays.items() if scales.min() == 1 == scales.max()}
     if not omitted and np.array_equal(row, col):
         omitted = {"row": "col"}
     if proof is not None:
@@ -148,12 +148,12 @@ def read(
     path: PathLike,
     *,
     defer_from: float = math.inf,
-    on_late_damage: Callable[[], object] = lambda: None,
+    on_late_damage: Callable[[], Certificate | None] = lambda: None,
 ) -> tuple[dict[str, Any], Any]:
     """The fields of a `Scaling`, and the notes that were stored with them.
 
     A certificate of `defer_from` bytes or more is read on first use. If that fails,
-    `on_late_damage` is called before the error is raised.
+    `on_late_damage` gives one to use in its place, or None to have the error raised.
     """
     with ExitStack() as cleanup:
         stream = cleanup.enter_context(open(os.fspath(path), "rb"))  # noqa: PTH123
@@ -267,14 +267,14 @@ class DeferredCertificate(Certificate):
     """
 
     _waiting: weakref.WeakSet[DeferredCertificate] = weakref.WeakSet()  # noqa: RUF012
-    _lock = threading.Lock()
+    _lock = threading.RLock()
 
     def __init__(
         self,
         archive: zipfile.ZipFile,
         path: PathLike,
         close: Callable[[], object],
-        on_damage: Callable[[], object],
+        on_damage: Callable[[], Certificate | None],
     ) -> None:
         vars(self)["_source"] = archive, path, weakref.finalize(self, close), on_damage
         self._waiting.add(self)
@@ -296,10 +296,14 @@ class DeferredCertificate(Certificate):
         archive, path, close, on_damage = vars(self)["_source"]
         try:
             with _blaming(path):
-                vars(self).update(vars(_certificate(archive)))
+                proof: Certificate | None = _certificate(archive)
         except DamagedFileError:
-            on_damage()
-            raise
+            if (proof := on_damage()) is None:
+                raise
+        assert proof is not None
+        vars(self).update(low=proof.low, high=proof.high)
+        # `on_damage` may hold on to the matrix.
+        del vars(self)["_source"]
         close()
         self._waiting.discard(self)
 

@@ -38,6 +38,7 @@ def test_a_hit_is_the_first_result(A, tmp_path):
 
 
 def test_the_storage_of_a_matrix_is_no_part_of_the_key(A, tmp_path):
+    A.sort_indices()
     wide = A.copy()
     wide.indices, wide.indptr = A.indices.astype(np.int64), A.indptr.astype(np.int64)
     assert not is_hit(A, tmp_path)
@@ -85,6 +86,13 @@ def test_each_option_has_its_own_entry(A, tmp_path):
     ]
     assert not any(is_hit(small, tmp_path, **keywords) for keywords in choices)
     assert all(is_hit(small, tmp_path, **keywords) for keywords in choices)
+
+
+def test_one_row_is_not_the_share_of_all_rows(rng, tmp_path):
+    tall = rng.standard_normal((200, 3))
+    optpc.optimal_scaling(tall, "right", sample=1.0, cache=tmp_path)
+    with pytest.raises(ValueError, match="too few"):
+        optpc.optimal_scaling(tall, "right", sample=1, cache=tmp_path)
 
 
 def test_a_change_of_algorithm_is_a_miss(A, tmp_path, monkeypatch):
@@ -191,15 +199,26 @@ class TestDeferredCertificate:
         hits = [optpc.optimal_scaling(A, cache=tmp_path) for _ in range(50)]
         assert sum("low" not in vars(hit.certificate) for hit in hits) <= 32
 
-    def test_damage_shows_on_first_use_and_removes_the_entry(self, A, tmp_path):
+    @pytest.fixture
+    def damaged(self, tmp_path):
         (path,) = tmp_path.iterdir()
         data = bytearray(path.read_bytes())
         data[-600] ^= 1
         path.write_bytes(data)
+        return path
+
+    def test_damage_is_recomputed_on_first_use(self, A, tmp_path, damaged):
         scaling = optpc.optimal_scaling(A, cache=tmp_path)
+        with pytest.warns(optpc.ScalingWarning, match="damaged, so it was recomputed"):
+            oracle.assert_proven(A, scaling)
+        oracle.assert_proven(A, optpc.Scaling.load(damaged))
+
+    def test_a_matrix_that_has_changed_since_gives_no_proof(self, A, tmp_path, damaged):
+        scaling = optpc.optimal_scaling(A, cache=tmp_path)
+        A.data *= 2
         with pytest.raises(ValueError, match="damaged"):
             _ = scaling.certificate.low
-        assert not path.exists()
+        assert not damaged.exists()
 
 
 def test_two_processes_share_a_folder(tmp_path):

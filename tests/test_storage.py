@@ -1,5 +1,7 @@
+import dataclasses
 import io
 import json
+import tracemalloc
 import zipfile
 from dataclasses import fields, replace
 from pathlib import Path
@@ -148,3 +150,15 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
         replace(scaling, status=object()).save(tmp_path / "s")
     assert_same(scaling, optpc.Scaling.load(tmp_path / "s"))
     assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_the_ones_of_tall_data_take_no_room(tmp_path):
+    rows = 10_000_000
+    tall = dataclasses.replace(optpc.Scaling.load(FIXTURE), row=np.broadcast_to(1.0, rows))
+    tracemalloc.start()
+    tall.save(tmp_path / "s")
+    loaded = optpc.Scaling.load(tmp_path / "s")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert max(peak, (tmp_path / "s").stat().st_size) < rows / 10
+    assert (loaded.row.shape, loaded.row[-1]) == ((rows,), 1)
