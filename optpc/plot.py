@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from optpc import validation
 from optpc.extras import require
@@ -48,8 +49,9 @@ def plot_scaling(
     Parameters
     ----------
     scaling : Scaling
-    A : array or sparse matrix
-        The matrix that was scaled, without any shift.
+    A : array, sparse matrix or LinearOperator
+        The matrix that was scaled, without any shift. The spectrum and the residuals need its
+        entries, so an operator gets only the bounds and the scales.
     rhs : array, optional
         The right-hand side to solve for. By default a random one.
     path : str or path-like, optional
@@ -69,7 +71,8 @@ def plot_scaling(
             f"scaling is a {type(scaling).__name__}. Call plot_scaling(scaling, A) with the result "
             "of optimal_scaling, or with a preconditioner's .scaling."
         )
-    matrix = validation.as_matrix(A)
+    has_entries = not isinstance(A, LinearOperator)
+    matrix = validation.as_matrix(A) if has_entries else A
     m, n = matrix.shape
     if (len(scaling.row), len(scaling.col)) != (m, n):
         raise ValueError(
@@ -77,22 +80,27 @@ def plot_scaling(
             "Pass the matrix that was scaled."
         )
     ending = None if path is None else require_picture(path)
-    trial = Trial(matrix, scaling)
-    b = trial.random_rhs(1)[:, 0] if rhs is None else _as_vector(rhs, m)
+    if rhs is not None and not has_entries:
+        raise ValueError("no residuals are drawn for a LinearOperator. Leave rhs out.")
+    b = None if rhs is None else _as_vector(rhs, m)
     if figure is None:
-        figure = require("matplotlib.figure", "plot").Figure(figsize=(10, 7))
+        figure = require("matplotlib.figure", "plot").Figure(figsize=(10, 7 if has_entries else 4))
     figure.set_layout_engine("constrained")
 
-    stages = {
-        "before": trial.unscaled(),
-        baseline_name(scaling.side): trial.baseline(),
-        "after": trial.usable((scaling.row, scaling.col)),
-    }
-    spectrum, bounds, scales, residuals = panels = figure.subplots(2, 2).ravel()
-    _draw_spectrum(spectrum, trial, stages, scaling)
+    if has_entries:
+        trial = Trial(matrix, scaling)
+        stages = {
+            "before": trial.unscaled(),
+            baseline_name(scaling.side): trial.baseline(),
+            "after": trial.usable((scaling.row, scaling.col)),
+        }
+        spectrum, bounds, scales, residuals = panels = figure.subplots(2, 2).ravel()
+        _draw_spectrum(spectrum, trial, stages, scaling)
+        _draw_residuals(residuals, trial, stages, trial.random_rhs(1)[:, 0] if b is None else b)
+    else:
+        bounds, scales = panels = figure.subplots(1, 2)
     _draw_bounds(bounds, scaling)
     _draw_scales(scales, scaling)
-    _draw_residuals(residuals, trial, stages, b)
     for axes in panels:
         _finish(axes)
     figure.suptitle(_heading(scaling, title), parse_math=False, usetex=False)

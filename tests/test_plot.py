@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import optpc
 from optpc import gallery
@@ -79,3 +80,13 @@ def test_bad_arguments():
         optpc.plot_scaling(scaling, A, rhs=np.ones(3))
     with pytest.raises(ValueError, match="ending"):
         optpc.plot_scaling(scaling, A, path="picture")
+
+
+def test_an_operator_gets_the_panels_that_need_no_entries():
+    A = np.array([[4.0, 2.0, 1.0], [2.0, 3.0, 1.5], [1.0, 1.5, 9.0]])
+    scaling = optpc.optimal_scaling(A)
+    bounds, scales = optpc.plot_scaling(scaling, aslinearoperator(A)).axes
+    assert bounds.get_title().startswith("Proven")
+    np.testing.assert_array_equal(scales.lines[0].get_ydata(), scaling.col)
+    with pytest.raises(ValueError, match="Leave rhs out"):
+        optpc.plot_scaling(scaling, aslinearoperator(A), rhs=np.ones(3))

@@ -164,11 +164,9 @@ def _compare_one(
 def _tuned(
     console: Console, A: Matrix, optimal: Scaling, options: dict[str, Any]
 ) -> dict[str, Scaling]:
-    import warnings
-
     from optpc.cli.comparison import offers_tuning
     from optpc.cli.matrices import with_progress
-    from optpc.errors import ScalingWarning
+    from optpc.errors import held_warnings
     from optpc.optimize import optimal_scaling
 
     if not offers_tuning(A, optimal):
@@ -176,8 +174,7 @@ def _tuned(
     keywords = {**with_progress(options), "side": optimal.side, "objective": "iterations"}
     try:
         # The race judges the result, so what the search thinks of it is no news.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ScalingWarning)
+        with held_warnings():
             return {"tuned": optimal_scaling(A, **keywords)}
     except ValueError as error:
         console.warn(f"tuning for iterations is left out: {console.describe(error)}")

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from optpc.cli.scalings import unproven
-from optpc.errors import ScalingWarning
+from optpc.errors import held_warnings
 from optpc.linalg.blocks import Array, Matrix, adjoint
 from optpc.linalg.sparse import SparseOperator
 from optpc.optimize import optimal_scaling
@@ -62,8 +62,7 @@ def contenders(A: Matrix, trial: Trial, ours: dict[str, Scaling]) -> list[tuple[
     # Where the problem is a positive definite matrix, Ruiz's only fixed point is Jacobi.
     ruiz = replace(jacobi[0], name="ruiz"), scales
     if first.side == "both" or not (first.shift or offers_tuning(A, first)):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ScalingWarning)
+        with held_warnings():
             found = optimal_scaling(A, first.side, method="ruiz")
         ruiz = Entry("ruiz", found.cond, found.seconds), (found.row, found.col)
     if trial.solver == "minres" and first.side == "both":

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from optpc.cli.matrices import may_be_definite
-from optpc.errors import NotPositiveDefiniteError, ScalingWarning, warn
+from optpc.errors import NotPositiveDefiniteError, held_warnings, warn
 from optpc.linalg.blocks import Array, Matrix
 from optpc.linalg.sparse import scale_matrix
 from optpc.scaling import Scaling
@@ -38,10 +37,13 @@ def solve_as_suits(
         solver = Solver(A, scaling, least_squares=True, damp=damp)
         problem = "damped least squares" if damp else "least squares" if m >= n else "shortest x"
         solution = solver.solve(B, **settings)
-    elif side in (None, "symmetric") and may_be_definite(A) and A.diagonal().all():
+    elif side in (None, "symmetric") and A.diagonal().all():
+        # A Laplacian often comes with the other sign, and needs no normal equations for that.
+        matrix, rhs = (-A, -B) if A.diagonal()[0].real < 0 else (A, B)
         problem = "A x = b"
-        with suppress(NotPositiveDefiniteError):
-            solution = Solver(A, scaling).solve(B, **settings)
+        if may_be_definite(matrix):
+            with suppress(NotPositiveDefiniteError):
+                solution = Solver(matrix, scaling).solve(rhs, **settings)
     if solution is None:
         problem = "A x = b by the normal equations"
         solution = _refined(A, B, scaling, settings)
@@ -65,8 +67,7 @@ def _refined(A: Matrix, B: Array, scaling: Scaling | str, settings: dict[str, An
         left = None if limit is None else limit - int(iterations[pending].max(initial=0))
         if not len(pending) or left == 0:
             break
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ScalingWarning)
+        with held_warnings():
             step = solver.solve(
                 row[:, None] * (B[:, pending] - A @ x[:, pending]),
                 **{**settings, "atol": 0.0, "maxiter": left},

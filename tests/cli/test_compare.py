@@ -18,10 +18,13 @@ def test_counts_and_conds_are_scipys_and_numpys(run, rng):
     assert list(result["scalings"]) == ["none", "jacobi", "ruiz", "optimal", "tuned"]
     best = optpc.optimal_scaling(A).col
     for name, s in (("none", np.ones(40)), ("jacobi", np.diag(A) ** -0.5), ("optimal", best)):
-        steps = []
-        cg(A, b, M=np.diag(s**2), rtol=1e-6, callback=steps.append)
+        # Rounding alone moves a count, so SciPy gets b with several last bits.
+        runs = [[] for _ in range(12)]
+        for k, steps in enumerate(runs):
+            cg(A, b * (1 + k * 1e-15), M=np.diag(s**2), rtol=1e-6, callback=steps.append)
+        counts = [len(steps) for steps in runs]
         entry = result["scalings"][name]
-        assert entry["iterations"] == pytest.approx(len(steps), rel=0.05, abs=1)
+        assert min(counts) - 1 <= entry["iterations"] <= max(counts) + 1
         assert entry["cond"] == pytest.approx(np.linalg.cond(s[:, None] * A * s), rel=3e-3)
 
 

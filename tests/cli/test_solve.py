@@ -76,3 +76,12 @@ def test_hints_for_the_right_hand_side_have_its_prefix(run, matrices):
     assert "--rhs-name p" in run("solve", "indefinite.mtx", "b.npz").err
     done = run("solve", "indefinite.mtx", "b.npz", "--rhs-name", "q", "--json")
     assert done.json["x"] == [[0, 0, 0]]
+
+
+def test_a_negative_definite_matrix_needs_no_normal_equations(run, matrices):
+    A = -matrices["definite"]
+    np.save("A.npy", A)
+    np.save("b.npy", np.ones(len(A)))
+    found = run("solve", "A.npy", "b.npy", "--json").json
+    assert found["problem"] == "A x = b"
+    np.testing.assert_allclose(A @ found["x"][0], 1, rtol=1e-6)
