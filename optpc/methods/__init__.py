@@ -21,9 +21,12 @@ class Method:
     """Whether it is a baseline: it claims no optimum, so its scales come back as they are."""
     keywords: Mapping[str, object] = field(default_factory=dict)
     """What sets this variant apart from the others of its module."""
+    inverting: str | None = None
+    """The module that takes side "both" instead. It needs a square matrix with an inverse."""
 
     def solve(self, problem: Problem, run: Run) -> Candidate:
-        return import_module(f"optpc.methods.{self.module}").solve(problem, run, **self.keywords)
+        module = self.inverting if self.inverting and problem.side == "both" else self.module
+        return import_module(f"optpc.methods.{module}").solve(problem, run, **self.keywords)
 
 
 class _Table(dict[str, Method]):
@@ -44,7 +47,9 @@ _ONE_SIDED: tuple[Side, ...] = (*_COLUMNS, "left")
 METHODS = _Table(
     {
         "auto": Method("auto", SIDES, distributed=True),
-        "low-rank": Method("low_rank", _COLUMNS, distributed=True),
+        "low-rank": Method(
+            "low_rank", (*_COLUMNS, "both"), distributed=True, inverting="two_sided_power"
+        ),
         "interior-point": Method("interior_point", SIDES),
         "dual-scaling": Method("dual_scaling", _ONE_SIDED),
         "dual-scaling-cg": Method("dual_scaling", _ONE_SIDED, keywords={"iterative": True}),

@@ -15,7 +15,8 @@ import numpy as np
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.blocks import Array, adjoint, row_norms
 from optpc.linalg.dense import FactoredOperator, triangular_factor
-from optpc.methods import interior_point, low_rank, ruiz, two_sided_power
+from optpc.methods import interior_point, low_rank, reducible, ruiz, two_sided_power
+from optpc.methods.block_form import diagonal_blocks
 from optpc.methods.incumbent import Incumbent
 from optpc.methods.interior_point import capping
 from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
@@ -54,19 +55,29 @@ def _amended(run: Run, **changes: object) -> Iterator[None]:
 
 
 def _solve_uncapped(problem: Problem, run: Run) -> Candidate:
-    m, n = problem.shape
     if isinstance(problem, OperatorProblem):
         if run.rtol < _LOW_RANK_RTOL and interior_point.is_affordable(problem, run, _BEARABLE_WORK):
             return replace(interior_point.solve(problem, run), method="interior-point")
-        answer = _with_takeover(low_rank.solve, problem, run)
-    elif problem.side == "both" and m == n:
-        answer = _with_takeover(two_sided_power.solve, problem, run)
-    else:
-        answer = interior_point.solve(problem, run, most_work=_BEARABLE_WORK)
-        answer = replace(answer, method="interior-point")
-    if isinstance(problem, DenseProblem) and problem.side == "both":
-        return _no_worse_than_rivals(problem, answer, run)
-    return answer
+        return _with_takeover(low_rank.solve, problem, run)
+    assert isinstance(problem, DenseProblem)
+    if problem.side == "left":
+        return _solve_whole(problem, run)
+    blocks = diagonal_blocks(problem.matrix)
+    if len(blocks) == 1:
+        return _no_worse_than_rivals(problem, _solve_whole(problem, run), run)
+    answer = reducible.solve(problem, blocks, run, _solve_whole)
+    if answer.reason == reducible.TOO_FAR_APART:
+        with _amended(run, start=answer):
+            answer = _solve_whole(problem, run)
+        answer = replace(answer, reason=run.exhausted() or reducible.TOO_FAR_APART)
+    return _no_worse_than_rivals(problem, answer, run)
+
+
+def _solve_whole(problem: DenseProblem, run: Run) -> Candidate:
+    if problem.side == "both" and problem.shape[0] == problem.size:
+        return _with_takeover(two_sided_power.solve, problem, run)
+    answer = interior_point.solve(problem, run, most_work=_BEARABLE_WORK)
+    return replace(answer, method="interior-point")
 
 
 def _with_takeover(

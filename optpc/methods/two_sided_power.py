@@ -8,6 +8,9 @@ the squared scales as their row-by-row ratio to the others.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from copy import copy
+from itertools import count, islice
 from math import inf, isqrt
 
 import numpy as np
@@ -24,6 +27,10 @@ from optpc.problem import DenseProblem, Problem
 
 _MOMENTUM = 0.5
 _FIRST_REVIEW = 40
+# A lagging proof gets this many times the rounds that the scales took.
+_PATIENCE = 5
+# The rows that a certificate leaves out may weigh this share of the goal.
+_DROPPED = 0.1
 # Rows that die out are held at this share of the largest, so that nothing underflows.
 _LEAST_NORM = 1e-60
 # Scales that span more are left to the interior-point method, which keeps them closer.
@@ -78,6 +85,27 @@ class PowerIteration:
         fed[breadth_first_order(self._graph, heaviest, return_predecessors=False)] = 1
         return Certificate(fed * self._low, fed * self._high)
 
+    def localized_certificates(
+        self, share: float, rng: np.random.Generator
+    ) -> Iterator[Certificate]:
+        """Those of further rounds on a copy, which drops light rows worth `share` of the weight.
+
+        Where one part of the matrix decides its cond, the other rows die out. They never reach
+        the zero that would take them out of the bound, and spoil it for as long as they shrink.
+        """
+        twin, live = copy(self), np.ones(len(self._matrix), bool)
+        filler = random_rows(np.ones(len(live)), self._low.shape[1], rng)
+        for rounds in count():
+            weights = live * row_norms(twin._ahead[1]) ** 2 / twin._first
+            live &= weights >= share * weights.sum() / len(live)
+            twin._ahead = [twin._ahead[0], live[:, None] * twin._ahead[1]]
+            twin.advance(min(_MOMENTUM, rounds / (rounds + 3)))
+            # A V must stand above the rounding errors of A U in the rows that were dropped.
+            idle = ~self._matrix[live].any(axis=0)[:, None]
+            proof = twin.certificate()
+            padding = row_norms(proof.low)[:, None] * filler
+            yield Certificate(proof.low, np.where(idle, padding, proof.high))
+
 
 def _influence(matrix: Array) -> sp.csr_matrix | None:
     """An edge from column j to the column matched with each row in which j has an entry."""
@@ -86,6 +114,19 @@ def _influence(matrix: Array) -> sp.csr_matrix | None:
     pattern = sp.csr_matrix(matrix != 0)
     matched_rows = maximum_bipartite_matching(pattern, perm_type="row")
     return sp.csr_matrix(pattern[matched_rows].T, dtype=float)
+
+
+def random_rows(lengths: Array, width: int, rng: np.random.Generator) -> Array:
+    noise = rng.standard_normal((len(lengths), width))
+    return (lengths / row_norms(noise))[:, None] * noise
+
+
+def offer_localized(iteration: PowerIteration, best: Incumbent, run: Run, rounds: int) -> None:
+    """Offer the certificates of up to so many further rounds, until one is enough."""
+    for proof in islice(iteration.localized_certificates(_DROPPED * best.goal, run.rng), rounds):
+        best.offer_certificate(proof)
+        if best.proven or run.out_of_time():
+            return
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
@@ -133,7 +174,10 @@ def _iterate(iteration: PowerIteration, best: Incumbent, run: Run) -> str:
             momentum *= 0.8
         last, stalled = estimate, False
         if rounds == review:
-            estimate = consider()
+            reached, estimate = estimate, consider()
+            if not best.proven and best.cond <= (1 + best.goal) * reached:
+                # The scales are good, and only the proof lags.
+                offer_localized(iteration, best, run, _PATIENCE * rounds)
             gap = best.cond / best.bound - 1
             stalled, review, reviewed_gap = gap > 0.7 * reviewed_gap, 2 * review, gap
         elif best.cond > target >= estimate and rounds >= next_check:

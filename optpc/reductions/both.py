@@ -9,6 +9,8 @@ import scipy.linalg as sl
 
 from optpc.linalg.blocks import Array, Matrix, adjoint
 from optpc.linalg.memory import require_memory
+from optpc.methods import METHODS
+from optpc.methods.balance import equilibrate
 from optpc.methods.run import Candidate, Run
 from optpc.options import Options
 from optpc.problem import DenseProblem
@@ -16,30 +18,16 @@ from optpc.reductions.base import RANK_TOLERANCE, Reduction, require_method
 from optpc.reductions.deficient import numerical_rank
 from optpc.reductions.deficient_both import DeficientBothReduction, TruncatedProblem
 from optpc.reductions.dense import DENSE_COPIES, DenseReduction
-from optpc.reductions.units import column_norms, densified, unit_columns
-
-_EQUILIBRATION_PASSES = 20
-
-
-def equilibrate(matrix: Array) -> tuple[Array, Array]:
-    """Scales that leave the rows, and the columns, of a dense matrix with about equal norms."""
-    sizes = np.abs(matrix)
-    row, col = np.ones(len(sizes)), np.ones(sizes.shape[1])
-    for _ in range(_EQUILIBRATION_PASSES):
-        for scale, view in ((row, sizes.T), (col, sizes)):
-            norms = column_norms(view)
-            norms[norms < 1e-300] = 1
-            view /= norms
-            scale /= norms
-        row /= np.exp(drift := np.log(row).mean())
-        col *= np.exp(drift)
-    return row, col
+from optpc.reductions.units import densified, unit_columns
 
 
 def reduce_both(matrix: Matrix, options: Options, asymmetry: float) -> Reduction:
     require_method(options.method, "both", 'side="both"')
     unit = unit_columns(matrix)
     m, n = unit.matrix.shape
+    if m != n:
+        empty = "" if (m, n) == matrix.shape else " without its empty rows and columns"
+        _require_no_inverse(options.method, f"is {m} x {n}{empty}")
     require_memory(
         DENSE_COPIES * m * n * matrix.dtype.itemsize,
         f'side="both" works on a dense copy of A, and for {m} x {n} that',
@@ -54,8 +42,18 @@ def reduce_both(matrix: Matrix, options: Options, asymmetry: float) -> Reduction
     if mirrored:
         core, units, active = adjoint(core), units[::-1], active[::-1]
     reduction = _pose(np.ascontiguousarray(core), units, active)
+    if isinstance(reduction, DeficientBothReduction):
+        _require_no_inverse(options.method, "is singular")
     reduction.mirrored, reduction.hermitian = mirrored, hermitian
     return reduction
+
+
+def _require_no_inverse(method: str, fault: str) -> None:
+    if METHODS[method].inverting:
+        raise ValueError(
+            f'method="{method}" takes side="both" only for a square, nonsingular matrix, and A '
+            f'{fault}. Use "auto" or "interior-point".'
+        )
 
 
 def _is_hermitian(core: Array, baseline: Array, allowed: float) -> bool:

@@ -58,8 +58,21 @@ class DenseReduction(Reduction):
             (start.row, start.col), self.units, self.active, strict=True
         ):
             logs = np.log(given[active]) - np.log(unit)
-            scales.append(np.exp(np.maximum(logs - logs.max(), -100)))
-        return Candidate(scales[0], scales[1])
+            scales.append(np.exp(np.clip(logs - (logs.max() + logs.min()) / 2, -150, 150)))
+        return Candidate(scales[0], scales[1], self._proof_inward(start.certificate))
+
+    def _proof_inward(self, proof: Certificate | None) -> Certificate | None:
+        if proof is None or len(proof.low) != self.shape[1]:
+            return None
+        blocks = []
+        for given in (proof.low, proof.high):
+            with np.errstate(over="ignore"):
+                block = scale_rows(1 / self._block_scale, given[self.active[1]])
+            # The start may come from a matrix of quite another magnitude.
+            if not 0 < (peak := np.abs(block).max(initial=0)) < np.inf:
+                return None
+            blocks.append(block / peak)
+        return Certificate(*blocks)
 
     def outward(self, answer: Candidate) -> Candidate:
         (m, n), (rows, columns) = self.shape, self.active

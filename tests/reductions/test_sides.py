@@ -126,8 +126,13 @@ def test_a_dense_row_forms_no_gram_matrix(rng):
 def test_what_cannot_work_is_refused_at_once():
     with pytest.raises(ValueError, match=r'tall matrix.*"interior-point"'):
         optpc.optimal_scaling(np.ones((5, 2)), "left", method="low-rank")
-    with pytest.raises(ValueError, match=r'side="both".*"interior-point"'):
-        optpc.optimal_scaling(np.eye(2), "both", method="low-rank")
+    for A, fault in [
+        (np.ones((3, 2)), "3 x 2"),
+        (np.ones((2, 3)), "2 x 3"),
+        (np.ones((2, 2)), "singular"),
+    ]:
+        with pytest.raises(ValueError, match=rf'side="both".*A is {fault}.*"interior-point"'):
+            optpc.optimal_scaling(A, "both", method="low-rank")
     with pytest.raises(ValueError, match=r'GB.*side="right"'):
         optpc.optimal_scaling(sp.eye_array(300_000), "both")
 

@@ -12,9 +12,10 @@ from math import inf
 
 import numpy as np
 
-from optpc.linalg.blocks import EPSILON, Array, row_norms
+from optpc.linalg.blocks import EPSILON
 from optpc.linalg.memory import fits, require_memory
 from optpc.linalg.threads import single_blas_thread
+from optpc.methods.balance import equilibrate
 from optpc.methods.incumbent import Incumbent
 from optpc.methods.interior_point import capping, working_set
 from optpc.methods.interior_point.path import follow
@@ -104,7 +105,7 @@ def _follow_paths(problem: Problem, best: Incumbent, run: Run) -> str:
     # A path starts near the baseline: good scales lie on the boundary, where it would stall.
     row, col = (np.ones(length) for length in problem.shape)
     if isinstance(problem, DenseProblem) and problem.side == "both":
-        row, col = _balanced(problem.matrix)
+        row, col = equilibrate(problem.matrix, _BALANCING_SWEEPS)
     cap = run.cap
     if cap is not None:
         cap = replace(cap, limit=min(cap.limit, _WIDEST_CAP))
@@ -121,13 +122,3 @@ def _follow_paths(problem: Problem, best: Incumbent, run: Run) -> str:
         if best.proven or reason not in (ROUNDING, STALLED):
             return reason
     return follow(problem, ColumnProgram(problem, col, ends, spreads, precise=True), best, run)
-
-
-def _balanced(matrix: Array) -> tuple[Array, Array]:
-    """Scales that make the norms of the rows, and of the columns, about equal."""
-    col = np.ones(matrix.shape[1])
-    for _ in range(_BALANCING_SWEEPS):
-        norms = row_norms(matrix * col)
-        row = 1 / np.where(norms > 0, norms, 1)
-        col = 1 / row_norms(matrix.T * row)
-    return row, col

@@ -65,11 +65,14 @@ def follow(problem: Problem, program: Program, best: Incumbent, run: Run) -> str
     """Improve `best` until it is proven, or return why that was not to be had."""
     root = 1 / problem.power
     path, seen, bound = Path(program, run), True, best.bound
+    # Where the rows that would lower cond have next to no weight, the path closes its gap as if
+    # at the optimum. It may leave again some steps later.
+    has_plateaus = problem.side == "both" and problem.shape[0] > problem.size
 
     def look() -> None:
         best.offer_scales(*program.scales())
         if not best.proven:
-            offer_repaired(problem, program.certificate(), best)
+            offer_repaired(problem, program.certificate(), best, run)
 
     for gap in path:
         goal = best.goal * problem.power
@@ -84,8 +87,8 @@ def follow(problem: Problem, program: Program, best: Incumbent, run: Run) -> str
             return ROUNDING
         if gap <= goal / 2 and program.cap_binds():
             return CAPPED
-        if gap <= _OVERSHOOT * goal:
+        if gap <= _OVERSHOOT * goal and not has_plateaus:
             return STALLED if problem.side == "both" else ROUNDING
     if not seen:
         look()
-    return path.reason
+    return STALLED if has_plateaus and path.reason == ROUNDING else path.reason

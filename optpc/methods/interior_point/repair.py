@@ -13,13 +13,14 @@ from optpc.certificate import Certificate
 from optpc.linalg.blocks import LANES, Array, row_norms, squared_row_norms
 from optpc.linalg.threads import single_blas_thread
 from optpc.methods.incumbent import Incumbent
-from optpc.methods.two_sided_power import PowerIteration
+from optpc.methods.run import Run
+from optpc.methods.two_sided_power import PowerIteration, offer_localized
 from optpc.problem import DenseProblem, Problem
 
 _POWER_ROUNDS = 60
 
 
-def offer_repaired(problem: Problem, raw: Certificate, best: Incumbent) -> None:
+def offer_repaired(problem: Problem, raw: Certificate, best: Incumbent, run: Run) -> None:
     """Offer the best that can be made of the certificate."""
     if not isinstance(problem, DenseProblem):
         # Equal row norms cost the bound a weighted mean of the errors, and not the largest.
@@ -33,7 +34,7 @@ def offer_repaired(problem: Problem, raw: Certificate, best: Incumbent) -> None:
         best.offer_certificate(_with_even_cover(problem.matrix, raw))
     elif problem.shape[0] == problem.size:
         with single_blas_thread():
-            _offer_iterated(problem.matrix, raw, best)
+            _offer_iterated(problem.matrix, raw, best, run)
 
 
 def _with_even_cover(matrix: Array, raw: Certificate) -> Certificate:
@@ -49,16 +50,13 @@ def _with_even_cover(matrix: Array, raw: Certificate) -> Certificate:
     return Certificate(raw.low, factor[:n].T)
 
 
-def _offer_iterated(matrix: Array, raw: Certificate, best: Incumbent) -> None:
+def _offer_iterated(matrix: Array, raw: Certificate, best: Incumbent, run: Run) -> None:
     """Let the power iteration fill in the light rows from the heavy ones."""
     row, col = best.row[:, None], best.col[:, None]
     high, image = _leading(raw.high / col), _leading(row * (matrix @ raw.low))
     iteration = PowerIteration(matrix, col * high, row * image)
-    for _ in range(_POWER_ROUNDS):
-        iteration.advance(0)
-        best.offer_certificate(iteration.certificate())
-        if best.proven:
-            return
+    iteration.advance(0)
+    offer_localized(iteration, best, run, _POWER_ROUNDS)
 
 
 def _leading(block: Array) -> Array:

@@ -58,8 +58,8 @@ class _Leads:
     Checking them takes several passes over all rows, so it waits until they look good enough.
     """
 
-    def __init__(self, problem: DenseProblem, best: Incumbent) -> None:
-        self._problem, self._best = problem, best
+    def __init__(self, problem: DenseProblem, best: Incumbent, run: Run) -> None:
+        self._problem, self._best, self._run = problem, best, run
         self.cond, self.bound = best.cond, best.bound
         self._scales: tuple[Array, Array] | None = None
         self._proof: Certificate | None = None
@@ -77,14 +77,14 @@ class _Leads:
         if self._scales is not None:
             best.offer_scales(*self._scales)
         if self._proof is not None:
-            offer_repaired(self._problem, self._proof, best)
+            offer_repaired(self._problem, self._proof, best, self._run)
         self._scales = self._proof = None
         self.cond, self.bound = best.cond, best.bound
 
 
 def solve(problem: DenseProblem, best: Incumbent, run: Run, most_work: float) -> str:
     """Improve `best` until it is proven, or return why that was not to be had."""
-    leads = _Leads(problem, best)
+    leads = _Leads(problem, best, run)
     try:
         reason = _grow(problem, best, leads, run, most_work)
     except np.linalg.LinAlgError:
