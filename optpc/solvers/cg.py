@@ -30,7 +30,7 @@ def cg(
     weights = goal.weights / goal.limits
     # The weighted norm is no less than this multiple of the plain one, which comes for free.
     least_weight = weights.min(axis=1).max()
-    roots = np.sqrt(weights)
+    roots = np.sqrt(weights, out=weights)
     direction = image = np.zeros_like(rhs)
     curvature = previous = length = steepest = 0.0
     for step in range(steps):

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +30,21 @@ class IndefiniteError(NotPositiveDefiniteError):
         return f"A is not positive definite: {self.evidence}. {REMEDY}"
 
 
+@contextmanager
+def our_remedy() -> Iterator[None]:
+    """Shared code advises another `side`, which is no choice of a solver. Advise `REMEDY`."""
+    try:
+        yield
+    except NotPositiveDefiniteError as error:
+        raise IndefiniteError(error.evidence) from None
+    except ValueError as error:
+        sentences = re.split(r"(?<=\.) +", str(error))
+        findings = [each for each in sentences if not re.search(r"\bside=", each)]
+        if not 0 < len(findings) < len(sentences):
+            raise
+        raise ValueError(" ".join([*findings, REMEDY])) from None
+
+
 def negative_curvature() -> IndefiniteError:
     return IndefiniteError("the iteration met a vector x with xᴴ A x < 0")
 
@@ -40,6 +58,9 @@ def broken_product() -> ValueError:
 
 def norms(block: Array) -> Array:
     """The 2-norms of the columns, also where their squares leave the floating-point range."""
+    # For one column the guards below would cost more than the sum.
+    if block.shape[1] == 1 and 1e-280 < (square := np.vdot(block, block).real) < 1e280:
+        return np.array([square**0.5])
     with np.errstate(over="ignore", invalid="ignore"):
         result = np.sqrt(column_inners(block, block))
         unsafe = ~((result > 1e-140) & (result < 1e140))

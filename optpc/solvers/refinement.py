@@ -42,9 +42,29 @@ def refine(
     method: str,
 ) -> Outcome:
     """Solve for one block of columns."""
+    if strategy.system.side != "right":
+        return _refine(strategy, rhs, start, rtol, atol, maxiter, method)
+    # Aᴴ b may leave the floating-point range though A, b and x do not, and zero would pass for
+    # convergence. So b is brought near to 1, by powers of two, which change no digit.
+    units = np.ldexp(1.0, np.clip(np.frexp(norms(rhs))[1], -900, 900))
+    with np.errstate(over="ignore"):
+        start, bound = None if start is None else start / units, atol / units
+    outcome = _refine(strategy, rhs / units, start, rtol, bound, maxiter, method)
+    return outcome._replace(x=outcome.x * units, residual=outcome.residual * units)
+
+
+def _refine(
+    strategy: Strategy,
+    rhs: Array,
+    start: Array | None,
+    rtol: float,
+    atol: Array | float,
+    maxiter: int,
+    method: str,
+) -> Outcome:
     system, count = strategy.system, rhs.shape[1]
     residuals, defect = norms(rhs), system.defect(rhs, None)
-    sizes = reference = _measure(system, defect)
+    sizes = reference = residuals[None].copy() if defect is rhs else _measure(system, defect)
     rounding = system.noise(residuals)
     if start is None:
         x = np.zeros((system.A.shape[1], count), rhs.dtype)
@@ -123,7 +143,8 @@ def _correct(
     rhs /= lengths
     weights = np.array([1 / scale if w is None else w / scale for w in system.measures])
     peaks = weights.max(axis=1, keepdims=True)
-    weights = (weights / peaks) ** 2
+    weights /= peaks
+    weights *= weights
     # No single run can gain more digits than there are.
     least = np.maximum(EPSILON**2 * (weights @ (rhs.conj() * rhs).real), 1e-200)
     goal = Goal(weights, np.maximum(np.minimum(limits / peaks / lengths, 1e50) ** 2, least))

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from optpc import validation
 from optpc.errors import held_warnings, warn
 from optpc.linalg.blocks import Array
 from optpc.linalg.threads import single_blas_thread
 from optpc.optimize import optimal_scaling
-from optpc.options import reject_unknown, require_choice, require_number
+from optpc.options import require_choice, require_number
 from optpc.scaling import Scaling
+from optpc.solvers import arguments
+from optpc.solvers.goal import our_remedy
 from optpc.solvers.refinement import Outcome, refine
 from optpc.solvers.solution import Solution
 from optpc.solvers.strategy import METHODS, Strategy
@@ -28,6 +29,7 @@ _PROBLEMS = {"symmetric": "positive definite", "right": "least squares", "left":
 _COLUMNS_THAT_REPAY_PROBING = 4
 # Only products with a dense A this large gain more from threads than the thin blocks lose.
 _ENTRIES_FOR_BLAS_THREADS = 4_000_000
+_LONGEST_UNTHREADED_VECTOR = 10_000
 
 
 class Solver:
@@ -47,7 +49,7 @@ class Solver:
     Parameters
     ----------
     A : array, sparse matrix or LinearOperator
-        Real or complex. It is not copied, so make a new solver after changing it.
+        Real or complex. It may be shared or copied, so make a new solver after changing it.
     scaling : Scaling, "auto", "jacobi" or "optimal"
         A finished scaling, or which to use. "auto" is "optimal" if `options` has any keyword.
         Otherwise it is Jacobi, until Chebyshev has enough work to repay the optimum.
@@ -81,10 +83,10 @@ class Solver:
         diagonal: Any = None,
         **options: Any,
     ) -> None:
-        require_number("damp", damp, "a number that is 0 or more", lambda x: 0 <= x < inf)
+        require_number("damp", damp, "a number from 0 to 1e150", lambda x: 0 <= x <= 1e150)
         if not (least_squares is None or isinstance(least_squares, bool | np.bool_)):
             raise TypeError(f"least_squares={least_squares!r} is not a flag. Pass True or False.")
-        _check_options(scaling, options)
+        arguments.check_options(scaling, options)
         side = scaling.side if isinstance(scaling, Scaling) else options.pop("side", None)
         if least_squares is None and side == "right":
             least_squares = True
@@ -103,7 +105,7 @@ class Solver:
         self._columns_seen = 0
         self._lock = threading.Lock()
         if isinstance(scaling, Scaling):
-            self._strategy = Strategy(system, _fitting(scaling, system))
+            self._adopt(arguments.fitting(scaling, system))
         elif scaling == "optimal" or options:
             self._optimize()
         else:
@@ -122,8 +124,19 @@ class Solver:
         return self._strategy.scaling
 
     def _optimize(self) -> None:
-        scaling = optimal_scaling(self._system.A.matrix, **self._options)
+        with our_remedy() if self._system.side == "symmetric" else nullcontext():
+            scaling = optimal_scaling(self._system.A.matrix, **self._options)
+        self._adopt(scaling)
+
+    def _adopt(self, scaling: Scaling) -> None:
         self._strategy = Strategy(self._system, scaling)
+        # The iteration cannot tell: its residuals never leave the range of the matrix.
+        needed = self._system.rank_needed
+        if scaling.rank is not None and scaling.rank < needed and not scaling.sampled:
+            warn(
+                f"A has rank {scaling.rank}, with {needed} nonzero columns, so there are many "
+                "solutions, and x need not be the shortest. A small damp= comes close to that one."
+            )
 
     def _try_optimum(self) -> None:
         """Nobody asked for it, so a loose gap is no news, and after a failure Jacobi stays."""
@@ -148,6 +161,8 @@ class Solver:
         residual recomputed from A. For least squares the same rule holds of the normal
         equations, ``norm(Aᴴ (b - A x) - damp**2 x) <= max(rtol * norm(Aᴴ b), atol)``, both as
         they stand and with the columns of A scaled to unit length.
+
+        If A has dependent columns and there is no `damp`, x need not be the shortest solution.
 
         Parameters
         ----------
@@ -186,12 +201,9 @@ class Solver:
             "maxiter", maxiter, "a whole number", lambda x: isinstance(x, Integral) and int(x) >= 0
         )
         m, n = self.shape
-        rhs, is_vector = _as_columns(B, m, "b")
-        start = None if x0 is None else _as_start(x0, n, rhs.shape[1])
-        matrix = self._system.A.matrix
-        large = isinstance(matrix, np.ndarray) and matrix.size >= _ENTRIES_FOR_BLAS_THREADS
-        threads = nullcontext if large else single_blas_thread
-        with self._lock, threads():
+        rhs, is_vector = arguments.as_columns(B, m, "b")
+        start = None if x0 is None else arguments.as_start(x0, n, rhs.shape[1])
+        with self._lock, single_blas_thread() if self._limits_blas(rhs.shape[1]) else nullcontext():
             outcome, used = self._work_through(
                 rhs, start, rtol=rtol, atol=atol, maxiter=int(maxiter), method=method
             )
@@ -201,6 +213,13 @@ class Solver:
         fields = {k: v[..., 0][()] if is_vector else v for k, v in outcome._asdict().items()}
         seconds = time.perf_counter() - began
         return Solution(**fields, status=status, method="+".join(used) or "none", seconds=seconds)
+
+    def _limits_blas(self, columns: int) -> bool:
+        matrix = self._system.A.matrix
+        if isinstance(matrix, np.ndarray):
+            return matrix.size < _ENTRIES_FOR_BLAS_THREADS
+        # The first single solve is plain CG, so BLAS sees nothing but vectors.
+        return self._columns_seen + columns > 1 or max(self.shape) > _LONGEST_UNTHREADED_VECTOR
 
     def _work_through(self, rhs: Any, start: Any, **settings: Any) -> tuple[Outcome, list[str]]:
         count = rhs.shape[1]
@@ -245,69 +264,6 @@ class Solver:
             f"Solver for a {m} x {n} matrix, {_PROBLEMS[self._system.side]}\n"
             f"  {'scaling':24}{scaling:>14}\n  {'modes deflated':24}{self._strategy.modes:>14}"
         )
-
-
-def _check_options(scaling: Scaling | str, options: dict[str, Any]) -> None:
-    if not isinstance(scaling, Scaling):
-        if not isinstance(scaling, str):
-            raise TypeError(
-                f"scaling= is a {type(scaling).__name__}. Pass a Scaling, such as the .scaling "
-                'of a preconditioner, or "auto", "jacobi" or "optimal".'
-            )
-        require_choice("scaling", scaling, ("auto", "jacobi", "optimal"))
-    if "shift" in options:
-        raise TypeError("Solver has no shift=. Add it to A, or for least squares pass damp=.")
-    if options.get("method") in METHODS[1:]:
-        raise ValueError(f"method={options['method']!r} is a choice of solve(). Pass it there.")
-    reject_unknown(options)
-    if options and scaling not in ("auto", "optimal"):
-        raise TypeError(
-            f"{', '.join(options)} would steer the optimiser, which this scaling= leaves out. "
-            "Pass one or the other."
-        )
-
-
-def _fitting(scaling: Scaling, system: System) -> Scaling:
-    if (shape := (len(scaling.row), len(scaling.col))) != system.A.shape:
-        raise ValueError(
-            f"the scaling is for a matrix of the shape {shape}, and A has the shape "
-            f"{system.A.shape}. Pass a scaling of A, or none."
-        )
-    return scaling
-
-
-def _as_columns(values: Any, rows: int, name: str) -> tuple[Any, bool]:
-    """A two-dimensional view or CSC array, and whether it was a vector. Nothing wide is copied."""
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries. Fill them.")
-    array = values if sp.issparse(values) else np.asarray(values)
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} holds {array.dtype}. Pass an array of numbers.")
-    if array.ndim not in (1, 2) or array.shape[0] != rows:
-        raise ValueError(
-            f"{name} has the shape {array.shape}. Pass a vector of length {rows}, or an array "
-            f"with {rows} rows and a column for each right-hand side."
-        )
-    columns = array.reshape((rows, 1)) if array.ndim == 1 else array
-    if sp.issparse(columns):
-        columns = sp.csc_array(columns)
-        if not np.isfinite(columns.data).all():
-            validation.require_finite(sp.csr_array(columns), name)
-    elif columns.size:
-        with np.errstate(over="ignore", invalid="ignore"):
-            suspect = not np.isfinite(columns.sum())
-        if suspect:
-            validation.require_finite(columns, name)
-    return columns, array.ndim == 1
-
-
-def _as_start(x0: Any, rows: int, count: int) -> Array:
-    start, _ = _as_columns(x0.toarray() if sp.issparse(x0) else x0, rows, "x0")
-    if start.shape[1] not in (1, count):
-        raise ValueError(
-            f"x0 has {start.shape[1]} columns and b has {count}. Pass one guess, or one for each."
-        )
-    return np.broadcast_to(start, (rows, count))
 
 
 def _block(columns: Any, first: int, last: int, dtype: Any) -> Array:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from optpc import validation
 from optpc.certificate import Side
-from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint, scale_rows
+from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint
 from optpc.linalg.dense import DenseOperator
 from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.kernels import CsrKernel
@@ -23,10 +21,16 @@ from optpc.linalg.sparse import SparseOperator, scale_matrix
 from optpc.reductions.units import column_norms
 from optpc.solvers.chebyshev import panel_operator
 from optpc.solvers.costs import Costs
-from optpc.solvers.goal import REMEDY, broken_product, norms
+from optpc.solvers.goal import REMEDY, broken_product, norms, our_remedy
 
 # A Gram matrix is formed if its entries cannot outnumber those of A by more than this.
 _GRAM_GROWTH = 8
+# So many products give the lengths of an operator's columns, each within a factor of a few.
+_LENGTH_PROBES = 8
+# Rough lengths that differ by more than this do more good as scales than their errors do harm.
+_UNEQUAL_LENGTHS = 100
+# Seeding a generator takes as long as several products with a matrix of this size.
+_KEPT_PROBE_LENGTH = 8192
 
 
 class Factor:
@@ -71,7 +75,7 @@ class System(ABC):
     def __init__(self, A: Factor, size: int) -> None:
         self.A = A
         self.jacobi: Array = np.ones(size)
-        """The scales that give M a unit diagonal, or ones while that is unknown."""
+        """The scales that give M a unit diagonal, or a stand-in while that is unknown."""
 
     def probe_diagonal(self) -> None:
         """Find the diagonal for a LinearOperator, from at most a few thousand products."""
@@ -89,6 +93,11 @@ class System(ABC):
     def measures(self) -> list[Array | None]:
         """The weights under which the defect must be small. None is the plain norm."""
         return [None]
+
+    @property
+    def rank_needed(self) -> int:
+        """With a lower rank of A, the x that is found need not be the shortest."""
+        return len(self.jacobi)
 
     def defect(self, residual: Array, x: Array | None) -> Array:
         """From ``residual = b - A @ x``. An x of None is zero."""
@@ -125,6 +134,15 @@ class System(ABC):
         return kind(matrix), Costs.of(matrix, len(scale))
 
 
+def _probes(length: int) -> Array:
+    return np.random.default_rng(0).uniform(-0.5, 0.5, (2, length))
+
+
+@cache
+def _kept_probes() -> Array:
+    return _probes(_KEPT_PROBE_LENGTH)
+
+
 class Definite(System):
     """A x = b for a Hermitian positive definite A, which is M."""
 
@@ -135,24 +153,26 @@ class Definite(System):
         diagonal = A.matrix.diagonal() if A.stored else diagonal
         if diagonal is not None:
             self._adopt(diagonal)
-        with _our_remedy():
-            self._require_hermitian(asymmetry)
+        self._require_hermitian(asymmetry)
 
     def _adopt(self, diagonal: Array) -> None:
-        with _our_remedy():
+        with our_remedy():
             self.jacobi = validation.positive_diagonal(diagonal) ** -0.5
         self.knows_diagonal = True
 
     def _require_hermitian(self, allowed: float) -> None:
         """Two products clear a Hermitian matrix. Any other is searched for the entry at fault."""
-        u, v = self.jacobi * (np.random.default_rng(0).random((2, len(self.jacobi))) - 0.5)
-        image = self.A(v.astype(self.A.dtype))
-        skew = abs(np.vdot(u, image) - np.vdot(self.A(u.astype(self.A.dtype)), v))
+        n = len(self.jacobi)
+        probes = _kept_probes()[:, :n] if n <= _KEPT_PROBE_LENGTH else _probes(n)
+        u, v = (self.jacobi * probes).astype(self.A.dtype, copy=False)
+        image = self.A(v)
+        skew = abs(complex(np.vdot(u, image)) - complex(np.vdot(self.A(u), v)))
         size = norms((self.jacobi * image)[:, None])[0]
         if not np.isfinite(skew):
             raise broken_product()
         if self.A.stored and skew > 1e-12 * size:
-            validation.hermitian_part(self.explicit(self.jacobi), self.A.matrix, allowed)
+            with our_remedy():
+                validation.hermitian_part(self.explicit(self.jacobi), self.A.matrix, allowed)
         elif skew > max(allowed, 1e-6) * size:
             raise ValueError(f"A is not Hermitian (symmetric): uᴴ A v is not (A u)ᴴ v. {REMEDY}")
 
@@ -187,9 +207,12 @@ class _Gram(System):
         self._adopt_lengths(np.sqrt(np.maximum(diagonal, 0)))
 
     def _adopt_lengths(self, lengths: Array) -> None:
-        damped = np.hypot(lengths, self.damp)
-        self._lengths, self.jacobi = lengths, 1 / np.where(damped > 0, damped, 1)
+        self._lengths, self.jacobi = lengths, self._unit_scales(lengths)
         self.knows_diagonal = True
+
+    def _unit_scales(self, lengths: Array) -> Array:
+        damped = np.hypot(lengths, self.damp)
+        return 1 / np.where(damped > 0, damped, 1)
 
     def _undamped(self, block: Array) -> Array:
         return self._wide(self._tall(block))
@@ -210,17 +233,40 @@ class LeastSquares(_Gram):
 
     side = "right"
 
+    def __init__(self, A: Factor, diagonal: Array | None, damp: float) -> None:
+        super().__init__(A, diagonal, damp)
+        if self.knows_diagonal:
+            return
+        # The stopping rule cannot wait for the diagonal.
+        rng, m = np.random.default_rng(0), A.shape[0]
+        images = [A.adjoint(rng.standard_normal(m).astype(A.dtype)) for _ in range(_LENGTH_PROBES)]
+        self._lengths = norms(np.array(images)) / _LENGTH_PROBES**0.5
+        if not np.isfinite(self._lengths).all():
+            raise broken_product()
+        scales = self._units[self._lengths > 0]
+        if scales.size and scales.max() / _UNEQUAL_LENGTHS > scales.min():
+            self.jacobi = self._units
+
+    @property
+    def _units(self) -> Array:
+        """The scales that give the columns unit length, roughly if the diagonal is unknown."""
+        return self.jacobi if self.knows_diagonal else self._unit_scales(self._lengths)
+
+    @property
+    def rank_needed(self) -> int:
+        return 0 if self.damp else int(np.count_nonzero(self._lengths))
+
     @property
     def measures(self) -> list[Array | None]:
         # The plain norm alone would overlook the unknowns whose columns are short.
-        return [None, self.jacobi]
+        return [None, self._units]
 
     def defect(self, residual: Array, x: Array | None) -> Array:
         gradient = self._wide(residual)
         return gradient - self.damp * (self.damp * x) if self.damp and x is not None else gradient
 
     def noise(self, rhs_norms: Array) -> Array:
-        lengths = np.column_stack([self._lengths, scale_rows(self.jacobi, self._lengths)])
+        lengths = np.column_stack([self._lengths, self._units * self._lengths])
         return EPSILON * np.outer(norms(lengths), rhs_norms)
 
 
@@ -229,20 +275,12 @@ class MinimumNorm(_Gram):
 
     side = "left"
 
+    @property
+    def rank_needed(self) -> int:
+        return 0
+
     def lift(self, z: Array) -> Array:
         return self._tall(z)
-
-
-@contextmanager
-def _our_remedy() -> Iterator[None]:
-    """The shared checks advise another `side`, which is no choice of a solver."""
-    try:
-        yield
-    except ValueError as error:
-        finding, advice, _ = str(error).partition(" Use side=")
-        if not advice:
-            raise
-        raise ValueError(f"{finding} {REMEDY}") from None
 
 
 def pose(A: Any, least_squares: bool | None, damp: float, diagonal: Any) -> System:

@@ -335,3 +335,18 @@ def test_the_amortization_demo(tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out.count("times as fast at 4") == 4
     assert demo["break_even"](np.array([0, 3, 1, 1]), np.full(4, 2)) == 2
     assert demo["break_even"](np.array([0, 3]), np.full(2, 2)) is None
+
+
+@pytest.mark.parametrize("scaling", ["auto", "optimal"])
+@pytest.mark.parametrize("A", [[[1, 2], [2, 1]], [[2, 1], [0, 2]], [[1, 0], [0, -1]]])
+def test_the_advice_is_one_that_a_solver_can_take(A, scaling):
+    with pytest.raises(ValueError, match=r"^.*A .*least_squares=True") as caught:
+        optpc.Solver(A, scaling).solve([1, 0])
+    assert "side=" not in str(caught.value)
+
+
+def test_a_ragged_b_and_a_damp_whose_square_overflows():
+    with pytest.raises(TypeError, match="b is ragged"):
+        optpc.Solver(np.eye(2)).solve([[1, 2], [1]])
+    with pytest.raises(ValueError, match="damp"):
+        optpc.Solver(np.eye(2), damp=1e200)

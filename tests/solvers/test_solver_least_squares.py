@@ -117,3 +117,29 @@ def test_the_optimisers_keywords_with_an_operator(rng, shape, damp, objective):
     exact = np.linalg.pinv(A.T @ A + damp**2 * np.eye(shape[1]), 1e-10) @ A.T @ B
     assert solver.scaling is not None
     assert np.allclose(solver.solve(B).x, exact, atol=1e-6)
+
+
+@pytest.mark.parametrize("short", [1e-3, 1e-10])
+def test_short_columns_of_an_operator_are_not_overlooked_in_the_first_solve(rng, short):
+    unit, units = rng.standard_normal((200, 30)), np.repeat([1, short], 15)
+    b = rng.standard_normal(200)
+    x = optpc.Solver(aslinearoperator(unit * units)).solve(b).x
+    assert np.allclose(x * units, np.linalg.lstsq(unit, b, rcond=None)[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e170])
+@pytest.mark.parametrize("columns", [1, 5])
+def test_a_gradient_beyond_the_floating_point_range(rng, size, columns):
+    A, X = rng.standard_normal((40, 8)), rng.standard_normal((8, columns))
+    assert np.allclose(optpc.Solver(size * A).solve(size * A @ X).x, X, atol=1e-6)
+
+
+def test_a_known_lack_of_rank_is_reported(rng):
+    A = rng.standard_normal((30, 4)) @ rng.standard_normal((4, 6))
+    with pytest.warns(optpc.ScalingWarning, match="rank-deficient"):
+        scaling = optpc.optimal_scaling(A, side="right")
+    with pytest.warns(optpc.ScalingWarning, match="rank 4.*need not be the shortest"):
+        optpc.Solver(A, scaling)
+    b = rng.standard_normal(30)
+    x = optpc.Solver(A, scaling, damp=1e-3).solve(b, rtol=1e-13).x
+    assert np.allclose(x, np.linalg.pinv(A, 1e-10) @ b, atol=1e-4)
