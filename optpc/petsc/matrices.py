@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -56,6 +57,18 @@ def adjoint_of(mat: Mat) -> Iterator[Mat]:
         yield flipped
 
 
+def _drop_locals(error: BaseException | None) -> None:
+    """Make the frames of a failed shell let go of our Vecs, before those are destroyed.
+
+    They would otherwise become garbage on the failing rank alone, and PetscFinalize would hang.
+    """
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        traceback.clear_frames(error.__traceback__)
+        error = error.__cause__
+
+
 class Products:
     """A Mat as a function of NumPy blocks. If a rank's product raises, all ranks do."""
 
@@ -83,6 +96,7 @@ class Products:
                 try:
                     product(x, y)
                 except Exception as error:
+                    _drop_locals(error)
                     raise ValueError(
                         f"a product with the {self._mat.getType()} matrix failed: "
                         f'{error.__cause__ or error}. side="symmetric" needs its mult, and the '
@@ -105,8 +119,21 @@ def acts_alike(first: Mat, second: Mat, ranks: Ranks) -> bool:
     """Whether two Mats with the same layout give the same products, up to rounding."""
     probes = _probes(first, ranks)
     one, other = (Products(mat, ranks).multiply(probes) for mat in (first, second))
-    other -= one
-    return ranks.max(np.abs(other).max(initial=0)) <= 1e-10 * ranks.max(np.abs(one).max(initial=0))
+    return _agree(one, other, ranks)
+
+
+def is_gram(gram: Mat, mat: Mat, ranks: Ranks) -> bool:
+    """Whether `gram` is another Mat that multiplies as matᴴ mat does."""
+    if gram.getId() == mat.getId() or not is_square(gram):
+        return False
+    probes, products = _probes(mat, ranks), Products(mat, ranks)
+    image = products.multiply_adjoint(products.multiply(probes))
+    return _agree(image, Products(gram, ranks).multiply(probes), ranks)
+
+
+def _agree(one: Array, other: Array, ranks: Ranks) -> bool:
+    error, size = (ranks.max(np.abs(block).max(initial=0)) for block in (other - one, one))
+    return error <= 1e-10 * size
 
 
 def asymmetry(probes: Array, image: Array, ranks: Ranks) -> float:

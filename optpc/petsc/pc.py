@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
@@ -14,12 +13,16 @@ import numpy as np
 from optpc.errors import held_warnings, warn
 from optpc.linalg.blocks import scale_rows
 from optpc.petsc import roles, settings
-from optpc.petsc.matrices import is_nonsymmetric, is_square, null_space
+from optpc.petsc.matrices import is_nonsymmetric, is_normal, is_square, null_space
 from optpc.petsc.ranks import Ranks, ranks_of
 from optpc.petsc.routes import local_part, scale_mat
 from optpc.scaling import Scaling, Step
 
 _RECORD = "optpc"
+_STALE = (
+    "A has changed, but PETSc ran no new set-up, so the scaling is that of the old A. Assemble "
+    'the normal matrix after each change of A, or choose update="keep" if this is meant.'
+)
 
 
 class _Record(NamedTuple):
@@ -30,6 +33,8 @@ class _Record(NamedTuple):
     """The identity and the state of the Mat that was scaled, and the state of Pmat."""
     keywords: dict[str, Any]
     setups: int
+    of_pmat: bool | None
+    """Whether Pmat was scaled, or Amat. None for the user's own scaling, which is not doubted."""
 
 
 class OptimalPC:
@@ -89,6 +94,9 @@ class OptimalPC:
         if (kind := ksp.getType()) != self._ksp and not (self._factors and pc.getFailedReason()):
             self._prepare(pc, kind, solving=True)
             self._ksp = kind
+        if kind in roles.NORMAL_EQUATIONS and self._is_stale(pc):
+            with ranks_of(pc.comm) as ranks:
+                _reissue([_STALE], _prefix(pc), ranks)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         y.pointwiseMult((self._factors or self._late(pc))[0], x)
@@ -139,48 +147,90 @@ class OptimalPC:
         settings.core_options(keywords)
         self._keywords = keywords
 
+    def _is_stale(self, pc: Any) -> bool:
+        """Whether A has changed behind a normal Pmat, whose state does not show that."""
+        last: _Record | None = pc.getAttr(_RECORD)
+        amat, pmat = pc.getOperators()
+        if last is None or last.of_pmat or self._keywords.get("update") == "keep":
+            return False
+        *before, pmat_state = last.subject
+        changed = before != [amat.getId(), amat.stateGet()]
+        return (
+            changed
+            and before[0] != pmat.getId()
+            and is_normal(pmat)
+            and pmat_state == pmat.stateGet()
+        )
+
     def _late(self, pc: Any) -> tuple[Any, ...]:
         """The factors for a context that is applied before any setUp or solve reached it."""
         self._prepare(pc, None, solving=True)
         return self._factors
 
     def _prepare(self, pc: Any, ksp: str | None, *, solving: bool) -> None:
+        """`_renew`, with errors and warnings in the PC's options, and no rank left waiting."""
+        prefix = _prefix(pc)
+        with ranks_of(pc.comm) as ranks:
+            try:
+                with held_warnings() as messages:
+                    self._renew(pc, ksp, ranks, solving=solving)
+            except ValueError as error:
+                message = settings.in_petsc_terms(str(error), prefix)
+                if not _is_one_block_of_many(pc):
+                    raise ValueError(message).with_traceback(
+                        error.__traceback__
+                    ) from error.__cause__
+                self._fail_as_block(pc, message)
+            _reissue(messages, prefix, ranks)
+
+    def _renew(self, pc: Any, ksp: str | None, ranks: Ranks, *, solving: bool) -> None:
         """Get the factors ready. Unless `solving`, the KSP is a guess."""
         amat, pmat = pc.getOperators()
         if not solving:
             self.destroy(pc)
             self.scaling = None
-        with ranks_of(pc.comm) as ranks, self._reporting(pc, ranks):
-            self._read_options(pc)
-            side = self._keywords.get("side")
-            role = roles.choose(amat, pmat, side, ksp)
-            if solving and ksp is not None:
-                roles.check(role, amat, pmat, ksp, ranks)
-            if 0 in role.mat.getSize():
-                self._install(pc, np.ones(0), np.ones(0))
-                return
-            try:
-                self.scaling = self._scaling_for(pc, role, ranks)
-            except ValueError:
-                undecided = not solving and ksp is None and side is None and is_square(pmat)
-                if undecided and role.side == "symmetric" and is_nonsymmetric(pmat, ranks):
-                    return  # The solve will show whether this is LSQR or CGNE, or an error.
-                raise
-            self._install(pc, *role.factors(self.scaling))
-            pc.setFailedReason(pc.FailedReason.NOERROR)
+        self._read_options(pc)
+        side = self._keywords.get("side")
+        role = roles.choose(amat, pmat, side, ksp, ranks)
+        if solving and ksp is not None:
+            roles.check(role, amat, pmat, ksp, ranks)
+        if 0 in role.mat.getSize():
+            self._install(pc, np.ones(0), np.ones(0))
+            return
+        try:
+            self.scaling = self._scaling_for(pc, role, ranks)
+        except ValueError:
+            undecided = not solving and ksp is None and side is None and is_square(pmat)
+            if undecided and role.side == "symmetric" and is_nonsymmetric(pmat, ranks):
+                return  # The solve will show whether this is LSQR or CGNE, or an error.
+            raise
+        self._install(pc, *role.factors(self.scaling))
+        pc.setFailedReason(pc.FailedReason.NOERROR)
 
     def _scaling_for(self, pc: Any, role: roles.Role, ranks: Ranks) -> Scaling:
         amat, pmat = pc.getOperators()
         last: _Record | None = pc.getAttr(_RECORD)
         keywords = {**self._keywords, "side": role.side}
         subject = (role.mat.getId(), role.mat.stateGet(), pmat.stateGet())
-        given, self._given = self._given, None
-        if given is not None:
-            scaling = local_part(given, role.mat, role.side, ranks)
-            pc.setAttr(_RECORD, _Record(scaling, subject, keywords, last.setups if last else 0))
+        setups, of_pmat = last.setups if last else 0, role.mat.getId() == pmat.getId()
+        if (given := self._given) is not None:
+            if given.side != role.side:
+                raise ValueError(
+                    f"the Scaling that was passed is for the side {given.side}, but the options "
+                    f'ask for side="{role.side}". Drop one of the two.'
+                )
+            scaling = local_part(given, role.mat, ranks)
+            pc.setAttr(_RECORD, _Record(scaling, subject, keywords, setups, None))
+            self._given = None
             return scaling
         options = settings.core_options(keywords)
-        if last is not None and not ranks.any(not _fits(last.scaling, role)):
+        start = options.start
+        if not ranks.any(not (isinstance(start, Scaling) and _shape(start) == role.mat.getSize())):
+            options = replace(options, start=local_part(start, role.mat, ranks))
+        # A set-up that had to guess the KSP may have scaled the other matrix.
+        if last is not None and not ranks.any(
+            last.of_pmat not in (None, of_pmat) or not _fits(last.scaling, role)
+        ):
             update = keywords.get("update", "warm")
             # Once the factors are there, only setUp may renew them: the user may reuse the PC.
             current = self.scaling is not None or subject == last.subject or update == "keep"
@@ -193,7 +243,7 @@ class OptimalPC:
             options = replace(options, nullspace=null_space(pmat, *[amat] * same_space))
         observer = _observer(pc, options.callback, keywords.get("monitor", False))
         scaling = scale_mat(role.mat, replace(options, callback=observer), ranks)
-        pc.setAttr(_RECORD, _Record(scaling, subject, keywords, last.setups + 1 if last else 1))
+        pc.setAttr(_RECORD, _Record(scaling, subject, keywords, setups + 1, of_pmat))
         return scaling
 
     def _install(self, pc: Any, left: Any, right: Any) -> None:
@@ -203,24 +253,13 @@ class OptimalPC:
         for vector, values in zip(self._factors, (left * right, left, right), strict=True):
             vector.array_w[:] = values
 
-    @contextmanager
-    def _reporting(self, pc: Any, ranks: Ranks) -> Iterator[None]:
-        """Word errors and warnings with the PC's options, and leave no rank waiting."""
-        prefix = _prefix(pc)
-        try:
-            with held_warnings() as messages:
-                yield
-        except ValueError as error:
-            message = settings.in_petsc_terms(str(error), prefix)
-            if not _is_one_block_of_many(pc):
-                raise ValueError(message).with_traceback(error.__traceback__) from error.__cause__
-            # The other blocks cannot be told. So fail as PETSc's own PCs do: the infinities
-            # reach every rank with the next norm, and the outer KSP stops with PC_FAILED.
-            print(f"optpc: the set-up of a block failed: {message}", file=sys.stderr, flush=True)
-            pc.setFailedReason(pc.FailedReason.FACTOR_OTHER)
-            spoilt = np.full(pc.getOperators()[1].getLocalSize()[1], np.inf)
-            self._install(pc, spoilt, spoilt)
-        _reissue(messages, prefix, ranks)
+    def _fail_as_block(self, pc: Any, message: str) -> None:
+        # The other blocks cannot be told. So fail as PETSc's own PCs do: the infinities
+        # reach every rank with the next norm, and the outer KSP stops with PC_FAILED.
+        print(f"optpc: the set-up of a block failed: {message}", file=sys.stderr, flush=True)
+        pc.setFailedReason(pc.FailedReason.FACTOR_OTHER)
+        spoilt = np.full(pc.getOperators()[1].getLocalSize()[1], np.inf)
+        self._install(pc, spoilt, spoilt)
 
 
 def _reissue(messages: list[str], prefix: str, ranks: Ranks) -> None:
@@ -242,9 +281,12 @@ def _is_one_block_of_many(pc: Any) -> bool:
     return "sub_" in _prefix(pc) and pc.comm.size < PETSc.COMM_WORLD.size
 
 
+def _shape(scaling: Scaling) -> tuple[int, int]:
+    return len(scaling.row), len(scaling.col)
+
+
 def _fits(scaling: Scaling, role: roles.Role) -> bool:
-    shape = (len(scaling.row), len(scaling.col))
-    return scaling.side == role.side and shape == role.mat.getLocalSize()
+    return scaling.side == role.side and _shape(scaling) == role.mat.getLocalSize()
 
 
 def _same(keywords: dict[str, Any], others: dict[str, Any]) -> bool:

@@ -62,9 +62,12 @@ class MpiRanks(Ranks):
         first = int(self.min(self.count if failure is None else self.rank))
         if first < self.count:
             shared = self.comm.bcast(_portable(failure), root=first)
-            if failure is not None and self.rank == first:
-                raise failure
-            raise shared
+            try:
+                raise failure if failure is not None and self.rank == first else shared
+            finally:
+                # A cycle through this frame would keep the user's Mat until a collection, which
+                # comes at another time on each rank. Garbage on one alone hangs PetscFinalize.
+                del failure, shared
 
     def generator(self, seed: np.random.Generator) -> np.random.Generator:
         return np.random.default_rng([int(seed.integers(2**62)), self.rank])

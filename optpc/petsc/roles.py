@@ -9,7 +9,7 @@ import numpy as np
 from optpc.certificate import Side
 from optpc.errors import warn
 from optpc.linalg.blocks import Array
-from optpc.petsc.matrices import Mat, acts_alike, is_normal, is_square
+from optpc.petsc.matrices import Mat, acts_alike, is_gram, is_normal, is_square
 from optpc.petsc.ranks import Ranks
 from optpc.scaling import Scaling
 
@@ -35,13 +35,15 @@ class Role:
         return (np.ones_like(scaling.col) if self.side == "right" else scaling.row), scaling.col
 
 
-def choose(amat: Mat, pmat: Mat, side: Side | None, ksp: str | None) -> Role:
+def choose(amat: Mat, pmat: Mat, side: Side | None, ksp: str | None, ranks: Ranks) -> Role:
     """The role under a KSP of this type. While the type is not known, the matrices suggest it."""
     if ksp is None:
         least_squares = not is_square(amat) or (is_normal(pmat) and not is_normal(amat))
         ksp = "lsqr" if least_squares else None
     if ksp == "cgne":
-        return Role(amat if is_normal(pmat) else pmat, side or "right")
+        return Role(
+            amat if is_normal(pmat) or is_gram(pmat, amat, ranks) else pmat, side or "right"
+        )
     if ksp in NORMAL_EQUATIONS and side != "symmetric":
         return Role(amat, side or "right", squared=True)
     return Role(pmat, side or "symmetric")

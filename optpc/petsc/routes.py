@@ -186,13 +186,8 @@ def _sliced(scaling: Scaling, mat: Mat) -> Scaling:
     return replace(scaling, row=scaling.row[rows], col=scaling.col[columns], certificate=proof)
 
 
-def local_part(scaling: Scaling, mat: Mat, side: Side, ranks: Ranks) -> Scaling:
+def local_part(scaling: Scaling, mat: Mat, ranks: Ranks) -> Scaling:
     """This rank's rows of a finished scaling, which may be whole or those rows already."""
-    if scaling.side != side:
-        raise ValueError(
-            f"the Scaling that was passed is for the side {scaling.side}, but the options ask "
-            f'for side="{side}". Drop one of the two.'
-        )
     shape = (len(scaling.row), len(scaling.col))
     if not ranks.any(shape != mat.getLocalSize()):
         return scaling

@@ -1,5 +1,8 @@
 """What goes wrong on one rank raises the same error on all, and leaves PETSc usable."""
 
+import gc
+from contextlib import suppress
+
 import numpy as np
 import oracle
 import pytest
@@ -51,6 +54,21 @@ def test_bad_entries_fail_the_set_up(A, words):
 def test_a_nonsymmetric_matrix_names_the_option(make):
     with refused("Use -pc_optpc_side both"):
         solve(make_ksp("gmres", make(general())), np.ones(20))
+
+
+def test_a_caught_error_keeps_no_hold_on_the_matrix():
+    """What a collection frees on one rank alone would hang PetscFinalize."""
+    mat = to_mat(spoilt(22, 21, np.nan))
+    ksp = make_ksp("cg", mat)
+    gc.disable()
+    try:
+        with suppress(PETSc.Error):
+            ksp.setUp()
+        ksp.destroy()
+        holders = mat.getRefCount()
+    finally:
+        gc.enable()
+    assert WORLD.allgather(holders) == [1] * WORLD.size
 
 
 def test_a_mended_matrix_works_with_the_same_ksp():

@@ -36,6 +36,11 @@ def test_a_rank_with_no_rows():
     run_tests_on(3, *COLLECTIVE, "-k", chosen, seconds=300)
 
 
+def test_a_program_ends_after_its_shell_failed_on_one_rank():
+    output = run(sys.executable, HERE / "failing_shell.py", ranks=2, seconds=30)
+    assert output.count("out of luck") == 2
+
+
 def assert_demo_worked(output):
     residuals = re.findall(r"true residual (?:at most )?(\S+)", output)
     assert residuals, output

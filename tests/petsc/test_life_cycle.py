@@ -1,5 +1,7 @@
 """When the scaling is computed, and how the options and keywords reach it."""
 
+import warnings
+
 import numpy as np
 import oracle
 import pytest
@@ -12,8 +14,10 @@ from petsc_support import (
     assert_solves,
     database,
     definite,
+    general,
     make_ksp,
     refused,
+    solve,
     to_mat,
     warns_on_first_rank,
     whole_scaling,
@@ -185,3 +189,49 @@ def test_bad_keywords():
         OptimalPC(tol=0.1)
     with pytest.raises(TypeError, match="setOperators"):
         OptimalPC(definite())
+
+
+@pytest.mark.parametrize(("kind", "power"), [("lsqr", 0.5), ("cgne", 1)])
+def test_a_square_matrix_is_scaled_and_not_its_explicit_normal_matrix(kind, power):
+    A = general()
+    ksp = make_ksp(kind, to_mat(A), to_mat(A.T @ A), pc_optpc_side="right")
+    assert_solves(ksp, A)
+    cond = np.linalg.cond(A.toarray() * applied(ksp.pc) ** power)
+    assert cond <= 1.02 * optpc.optimal_scaling(A, side="right").lower_bound
+
+
+def test_a_change_behind_a_normal_matrix_is_not_silent():
+    mat, b = to_mat(general(30, 20)), np.ones(30)
+    normal = PETSc.Mat().createNormal(mat)
+    ksp = make_ksp("lsqr", mat, normal)
+    solve(ksp, b)
+    before = applied(ksp.pc)
+    mat.scale(10)
+    with warns_on_first_rank("Assemble the normal matrix"):
+        solve(ksp, b)
+    normal.assemble()
+    solve(ksp, b)
+    assert np.allclose(np.median(before / applied(ksp.pc)), 100, rtol=0.1)
+
+
+def test_a_whole_scaling_as_the_start():
+    A = definite()
+    start = optpc.optimal_scaling(A, rtol=1e-4)
+    ksp = make_ksp("cg", to_mat(A), context=OptimalPC(start=start, rtol=0.5))
+    assert_solves(ksp, A)
+    assert whole_scaling(ksp.pc).cond <= 1.001 * start.cond
+
+
+def test_a_finished_scaling_that_does_not_fit_is_refused_every_time():
+    ksp = make_ksp("cg", to_mat(definite(31)), context=OptimalPC(optpc.optimal_scaling(definite())))
+    for _ in range(2):
+        with refused("does not fit"):
+            solve(ksp, np.ones(31))
+
+
+def test_a_warning_points_at_the_program():
+    ksp = make_ksp("cg", to_mat(definite()), pc_optpc_max_it=0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ksp.setUp()
+    assert WORLD.bcast([warning.filename for warning in caught]) == [__file__]
