@@ -16,14 +16,19 @@ OUT_OF_RANGE = (
 )
 
 
-def as_numbers(A: Any, name: str = "A") -> Matrix:
-    """A as an ndarray or sparse matrix of its own dtype and format. Its entries are not read."""
+def as_array(A: Any, name: str) -> Matrix:
+    """A as an ndarray or sparse matrix of any shape and dtype."""
     if isinstance(A, np.ma.MaskedArray) and np.ma.is_masked(A):
         raise ValueError(f"{name} has masked entries. Fill them, or drop their rows.")
     try:
-        matrix = A if sp.issparse(A) else np.asarray(A)
+        return A if sp.issparse(A) else np.asarray(A)
     except ValueError:
         raise TypeError(f"{name} is ragged. Give every row the same length.") from None
+
+
+def as_numbers(A: Any, name: str = "A") -> Matrix:
+    """A as an ndarray or sparse matrix of its own dtype and format. Its entries are not read."""
+    matrix = as_array(A, name)
     if matrix.dtype.kind not in "biufc":
         what = f"an array of {matrix.dtype}" if matrix.ndim else f"a {type(A).__name__}"
         hint = " For a table of mixed types, try .astype(float)." if matrix.ndim == 2 else ""
@@ -153,9 +158,10 @@ def hermitian_part(unit: Matrix, original: Matrix, allowed: float) -> Matrix:
     sizes = skew.data if sp.issparse(skew) else skew
     if sizes.max(initial=0) > allowed:
         i, j = _position(skew, int(sizes.argmax()))
+        clash = "which is not real" if i == j else f"but A[{j}, {i}] is {original[j, i]:.12g}"
         raise ValueError(
-            f"A is not Hermitian (symmetric): A[{i}, {j}] is {original[i, j]:.12g} but "
-            f'A[{j}, {i}] is {original[j, i]:.12g}. Use side="both" for a nonsymmetric system, '
+            f"A is not Hermitian (symmetric): A[{i}, {j}] is {original[i, j]:.12g} {clash}. "
+            'Use side="both" for a nonsymmetric system, '
             "or pass (A + A.conj().T) / 2 if the difference is noise."
         )
     return (unit + adjoint(unit)) / 2

@@ -73,7 +73,7 @@ class Trials:
         cutoff = slack * max(counts.max(axis=1).min(), 1) + 1
         with np.errstate(all="ignore"):
             peak = float((np.abs(residual).max(axis=1) / self.units).max(initial=0))
-            unscale = (1 / self.units / operator.processes.max(peak)).repeat(len(heat))
+            unscale: Array = (1 / self.units / operator.processes.max(peak)).repeat(len(heat))
             unscale = unscale.reshape(residual.shape)
             scaled_enough = _SCALED_TOLERANCE**2 * total(column_inners(residual, residual))
             for step in range(self.limit + 1):

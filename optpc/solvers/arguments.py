@@ -48,12 +48,7 @@ def fitting(scaling: Scaling, system: System) -> Scaling:
 
 def as_columns(values: Any, rows: int, name: str) -> tuple[Any, bool]:
     """A two-dimensional view or CSC array, and whether it was a vector. Nothing wide is copied."""
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries. Fill them.")
-    try:
-        array = values if sp.issparse(values) else np.asarray(values)
-    except ValueError:
-        raise TypeError(f"{name} is ragged. Give every row the same length.") from None
+    array = validation.as_array(values, name)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} holds {array.dtype}. Pass an array of numbers.")
     if array.ndim not in (1, 2) or array.shape[0] != rows:

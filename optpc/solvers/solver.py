@@ -284,7 +284,7 @@ def _status(outcome: Outcome, system: System, maxiter: int) -> str:
     if outcome.iterations[worst] >= maxiter:
         cause = f"It reached maxiter={maxiter}. Raise that; if it does not help,"
     else:
-        cause = "It stopped improving. Either rounding allows no less, so raise rtol, or"
+        cause = "It stopped improving. Either rounding allows no less, so raise rtol=, or"
     return (
         f"not converged for {failed.sum()} of {len(failed)} right-hand sides: column {worst} has "
         f"a relative residual of {outcome.relative_residual[worst]:.3g}. {cause} "

@@ -111,3 +111,8 @@ def test_verify_does_not_hold_a_rough_diagonal_against_an_operator(rng):
     scaling = optpc.optimal_scaling(aslinearoperator(A), "right", diagonal=rough)
     assert optpc.verify(aslinearoperator(A), scaling)
     assert not optpc.verify(aslinearoperator(A[:, ::-1]), scaling)
+
+
+def test_a_complex_diagonal_entry_is_named_as_such():
+    with pytest.raises(ValueError, match=r"A\[1, 1\] is 1\+1j which is not real"):
+        optpc.optimal_scaling(np.diag([1, 1 + 1j]))
