@@ -10,7 +10,7 @@ import optpc
 from benchmarks import harness
 from optpc.tall import compress
 
-SHARES = [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.9]
+SHARES = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.9]
 SEEDS = range(9)
 
 
@@ -35,7 +35,8 @@ def main():
         A = optpc.read_matrix(path)
         A = A.toarray() if sp.issparse(A) else A
         best = optpc.optimal_scaling(A, "right", rtol=1e-3)
-        shares = [share for share in SHARES if share * len(A) >= 2 * A.shape[1]]
+        # In a smaller sample most columns count as rare, and their rows are all taken.
+        shares = [share for share in SHARES if share * len(A) >= 60]
         conds, errors = np.median([[sampled(A, s, seed) for seed in SEEDS] for s in shares], 1).T
         ratios, baseline = conds / best.lower_bound, best.cond_baseline / best.lower_bound
         name = f"{path.stem} ({len(A):,} x {A.shape[1]})"
