@@ -38,7 +38,7 @@ def diagonal_blocks(matrix: Array) -> list[Block]:
 def _peel(pattern: Array) -> tuple[list[Block], Block]:
     """A row with one entry settles its column, which may leave other rows with one entry."""
     counts, left = pattern.sum(axis=1), np.ones(pattern.shape[1], bool)
-    blocks = []
+    blocks: list[Block] = []
     while len(single := np.flatnonzero(counts == 1)):
         columns, first = np.unique((pattern[single] & left).argmax(axis=1), return_index=True)
         blocks += map(Block, single[first, None], columns[:, None])

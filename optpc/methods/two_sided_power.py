@@ -101,7 +101,7 @@ class PowerIteration:
             twin._ahead = [twin._ahead[0], live[:, None] * twin._ahead[1]]
             twin.advance(min(_MOMENTUM, rounds / (rounds + 3)))
             # A V must stand above the rounding errors of A U in the rows that were dropped.
-            idle = ~self._matrix[live].any(axis=0)[:, None]
+            idle = np.count_nonzero(self._matrix[live], axis=0, keepdims=True).T == 0
             proof = twin.certificate()
             padding = row_norms(proof.low)[:, None] * filler
             yield Certificate(proof.low, np.where(idle, padding, proof.high))
