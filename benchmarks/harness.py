@@ -1,6 +1,7 @@
 """What the benchmarks share: matrices by name, a clock, a memory gauge and the table."""
 
 import argparse
+import ctypes
 import os
 import time
 from pathlib import Path
@@ -53,6 +54,8 @@ def _resident_bytes(field):
 
 def with_peak_memory(function):
     """The result of function(), and how far it raised the resident memory. Linux only."""
+    # Memory that was freed but is still resident would be reused, and go uncounted.
+    ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     before = _resident_bytes("VmRSS")
     result = function()

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 
 from optpc.certificate import SIDES, Side
+from optpc.linalg.threads import single_blas_thread
 from optpc.methods.run import Candidate, Run
 from optpc.problem import Problem
 
@@ -19,6 +21,9 @@ class Method:
     """Whether it runs on an operator whose rows are spread over several processes."""
     heuristic: bool = False
     """Whether it is a baseline: it claims no optimum, so its scales come back as they are."""
+    threaded: bool = False
+    """Whether it decides on BLAS's threads itself. Others get one: their many small calls are
+    far slower with NumPy's pool and SciPy's both awake."""
     keywords: Mapping[str, object] = field(default_factory=dict)
     """What sets this variant apart from the others of its module."""
     inverting: str | None = None
@@ -26,7 +31,9 @@ class Method:
 
     def solve(self, problem: Problem, run: Run) -> Candidate:
         module = self.inverting if self.inverting and problem.side == "both" else self.module
-        return import_module(f"optpc.methods.{module}").solve(problem, run, **self.keywords)
+        solve = import_module(f"optpc.methods.{module}").solve
+        with nullcontext() if self.threaded else single_blas_thread():
+            return solve(problem, run, **self.keywords)
 
 
 class _Table(dict[str, Method]):
@@ -46,11 +53,11 @@ _ONE_SIDED: tuple[Side, ...] = (*_COLUMNS, "left")
 
 METHODS = _Table(
     {
-        "auto": Method("auto", SIDES, distributed=True),
+        "auto": Method("auto", SIDES, distributed=True, threaded=True),
         "low-rank": Method(
             "low_rank", (*_COLUMNS, "both"), distributed=True, inverting="two_sided_power"
         ),
-        "interior-point": Method("interior_point", SIDES),
+        "interior-point": Method("interior_point", SIDES, threaded=True),
         "dual-scaling": Method("dual_scaling", _ONE_SIDED),
         "dual-scaling-cg": Method("dual_scaling", _ONE_SIDED, keywords={"iterative": True}),
         "potential-reduction": Method("potential_reduction", SIDES),

@@ -78,6 +78,21 @@ class Reduction(ABC):
             return None, 1.0
         return self.outward(answer).certificate, self.problem.bound(answer.certificate)
 
+    def _proof_inward(
+        self, proof: Certificate | None, scale: Array, active: Array | slice
+    ) -> Certificate | None:
+        """The active rows of a start's certificate over `scale`, if it can be this matrix's."""
+        processes = self.problem.processes
+        if proof is None or processes.any(len(proof.low) != self.shape[1]):
+            return None
+        with np.errstate(over="ignore"):
+            blocks = [scale_rows(1 / scale, block[active]) for block in (proof.low, proof.high)]
+        # The start may come from a matrix of quite another magnitude.
+        peaks = [processes.max(float(np.abs(block).max(initial=0))) for block in blocks]
+        if not all(0 < peak < inf for peak in peaks):
+            return None
+        return Certificate(blocks[0] / peaks[0], blocks[1] / peaks[1])
+
     @abstractmethod
     def inward(self, start: Candidate) -> Candidate:
         """The user's scales and certificate in the problem's coordinates."""
@@ -114,17 +129,8 @@ class ColumnReduction(Reduction):
         processes = self.problem.processes
         logs = np.log(start.col[self.active]) - np.log(self.baseline)
         col = np.exp(np.maximum(logs - processes.max(float(logs.max(initial=-inf))), -100))
-        proof = start.certificate
-        if proof is None or processes.any(len(proof.low) != self.shape[1]):
-            return Candidate(col, col)
-        scale = 1 / self._block_scale()
-        with np.errstate(over="ignore"):
-            blocks = [scale_rows(scale, block[self.active]) for block in (proof.low, proof.high)]
-        # The start may come from a matrix of quite another magnitude.
-        peaks = [processes.max(float(np.abs(block).max(initial=0))) for block in blocks]
-        if not all(0 < peak < inf for peak in peaks):
-            return Candidate(col, col)
-        return Candidate(col, col, Certificate(blocks[0] / peaks[0], blocks[1] / peaks[1]))
+        proof = self._proof_inward(start.certificate, self._block_scale(), self.active)
+        return Candidate(col, col, proof)
 
     def outward(self, answer: Candidate) -> Candidate:
         col = embed(self.baseline * answer.col, self.active, self.shape[1], 1)

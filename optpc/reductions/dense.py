@@ -59,20 +59,8 @@ class DenseReduction(Reduction):
         ):
             logs = np.log(given[active]) - np.log(unit)
             scales.append(np.exp(np.clip(logs - (logs.max() + logs.min()) / 2, -150, 150)))
-        return Candidate(scales[0], scales[1], self._proof_inward(start.certificate))
-
-    def _proof_inward(self, proof: Certificate | None) -> Certificate | None:
-        if proof is None or len(proof.low) != self.shape[1]:
-            return None
-        blocks = []
-        for given in (proof.low, proof.high):
-            with np.errstate(over="ignore"):
-                block = scale_rows(1 / self._block_scale, given[self.active[1]])
-            # The start may come from a matrix of quite another magnitude.
-            if not 0 < (peak := np.abs(block).max(initial=0)) < np.inf:
-                return None
-            blocks.append(block / peak)
-        return Certificate(*blocks)
+        proof = self._proof_inward(start.certificate, self._block_scale, self.active[1])
+        return Candidate(scales[0], scales[1], proof)
 
     def outward(self, answer: Candidate) -> Candidate:
         (m, n), (rows, columns) = self.shape, self.active
