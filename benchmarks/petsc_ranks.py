@@ -18,7 +18,7 @@ import optpc
 from benchmarks import harness
 
 ITERATIONS = 20
-REPEATS = 9
+REPEATS = 31
 
 
 def assemble(cells):
@@ -68,12 +68,15 @@ def measure(cells, rounds):
         "set-up": set_up,
         "round": np.median(np.diff([step.seconds for step in history])),
         "memory": memory,
-        **dict.fromkeys(solvers, np.inf),
     }
+    times = {kind: [] for kind in solvers}
     for _ in range(REPEATS):
         for kind, ksp in solvers.items():
             seconds = harness.timed(lambda ksp=ksp: ksp.solve(b, x))[1] / ksp.getIterationNumber()
-            figures[kind] = min(figures[kind], seconds)
+            times[kind].append(seconds)
+    # The machine's speed drifts by more than the target, so compare each solve with its neighbour.
+    figures["jacobi"] = np.median(times["jacobi"])
+    figures["ratio"] = np.median(np.divide(times["python"], times["jacobi"]))
     everyone = world.gather(figures)
     if world.rank == 0:
         print(json.dumps({key: float(max(each[key] for each in everyone)) for key in figures}))
@@ -98,10 +101,9 @@ def main():
         return
     one, two = launch(1), launch(2)
     print(f"{(2 * cells + 1) ** 2:,} unknowns, biquadratic elements")
-    harness.print_header("ranks", "CG iteration, Jacobi (ms)", "with optpc (ms)", "ratio", "target")
+    harness.print_header("ranks", "CG iteration, Jacobi (ms)", "optpc over Jacobi", "target")
     for ranks, figures in ((1, one), (2, two)):
-        jacobi, ours = 1e3 * figures["jacobi"], 1e3 * figures["python"]
-        harness.print_row(ranks, jacobi, ours, ours / jacobi, "≤ 1.05")
+        harness.print_row(ranks, 1e3 * figures["jacobi"], figures["ratio"], "≤ 1.05")
     harness.print_header("", "1 rank", "2 ranks", "ratio", "target")
     for title, key, unit, target in (
         (f"set-up with {arguments.rounds} rounds (s)", "set-up", 1, "≥ 1.5"),
