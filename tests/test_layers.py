@@ -17,6 +17,7 @@ LAYERS = [
     "solvers",
     "preconditioners",
     "optimize",
+    "conclusion",
     "cache verification iterations reductions tall products",
     "options progress",
     "methods",
