@@ -56,11 +56,12 @@ class FillForecast:
             return False
         if self._envelope_cost <= budget:
             return True
+        if kernels.native is None:
+            # There is no exact count then, and the products are slower than the budget assumes.
+            return self._envelope_cost <= 2 * budget
         hopeless = self._envelope_cost > _HOPELESS * budget
         if steps < (_STEPS_BEFORE_HOPELESS_ORDERING if hopeless else _STEPS_BEFORE_ORDERING):
             return False
-        if kernels.native is None:
-            return not hopeless
         return self._exact_cost <= budget
 
     @cached_property

@@ -111,7 +111,12 @@ class Operator(ABC):
 
         other = weight * block + (1 - weight) * other + step * (rhs - M @ block).
         """
-        other += weight * (block - other) + step * (rhs - self.multiply(block))
+        work = self.multiply(block)
+        np.subtract(rhs, work, out=work)
+        work *= step
+        other *= 1 - weight
+        other += work
+        other += np.multiply(block, weight, out=work)
 
     def lanczos(self, scale: Array, state: Array, steps: int) -> tuple[Array, Array]:
         """Up to `steps` Lanczos steps on diag(scale) M diag(scale).
