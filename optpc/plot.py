@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -124,7 +124,7 @@ def require_picture(path: str | os.PathLike[str]) -> str:
 def _as_vector(rhs: Any, rows: int) -> Array:
     if np.shape(rhs) not in ((rows,), (rows, 1)):
         raise ValueError(f"rhs has the shape {np.shape(rhs)}. Pass a vector of length {rows}.")
-    return validation.as_matrix(np.reshape(rhs, (rows, 1)), "rhs")[:, 0]
+    return cast(Array, validation.as_matrix(np.reshape(rhs, (rows, 1)), "rhs")[:, 0])
 
 
 def _heading(scaling: Scaling, title: str | None) -> str:

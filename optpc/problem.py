@@ -134,7 +134,7 @@ class OperatorProblem(Problem):
         top, bottom = self.operator.energy(certificate.high), self.operator.energy(certificate.low)
         if not (bottom > 0 and least < inf):
             return 1.0
-        return max(1.0, least * top / bottom) ** (1 / self.power)
+        return float(max(1.0, least * top / bottom) ** (1 / self.power))
 
     def rounding(self, cond: float) -> float:
         squared = self.side == "right" and not isinstance(self.operator, FactoredOperator)

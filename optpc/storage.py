@@ -16,7 +16,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.lib import format as npy
@@ -75,7 +75,7 @@ def _number(value: Any) -> float:
 def _side(value: Any) -> str:
     if value not in SIDES:
         raise ValueError(f"{value!r:.40} is not a side")
-    return value
+    return cast(str, value)
 
 
 def _optional(check: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -290,7 +290,7 @@ class DeferredCertificate(Certificate):
         with self._lock:
             if name not in vars(self):
                 self._read()
-        return vars(self)[name]
+        return cast(Array, vars(self)[name])
 
     def _read(self) -> None:
         archive, path, close, on_damage = vars(self)["_source"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -75,7 +75,7 @@ def _position(matrix: Matrix, entry: int) -> tuple[int, int]:
     """The row and column of a stored entry of a dense or CSR matrix."""
     if sp.issparse(matrix):
         return int(matrix.indptr.searchsorted(entry, "right")) - 1, int(matrix.indices[entry])
-    return divmod(entry, matrix.shape[1])
+    return cast("tuple[int, int]", divmod(entry, matrix.shape[1]))
 
 
 def require_square(shape: tuple[int, ...]) -> None:
@@ -129,7 +129,7 @@ def as_columns(nullspace: Any, n: int) -> Array:
     block = block.toarray() if sp.issparse(block) else block
     if not block.any():
         raise ValueError("nullspace is all zeros. Pass vectors that A maps to zero, or none.")
-    return block
+    return cast(Array, block)
 
 
 def require_nonzero(active: Array) -> None:

@@ -71,7 +71,7 @@ def _run(arguments: list[str], console: Console) -> int:
             console.showing_warnings(),
             command.make_context("optpc", arguments, obj=console) as context,
         ):
-            return command.invoke(context)
+            return int(command.invoke(context))
     except click.exceptions.Exit as stop:
         return stop.exit_code
     except BrokenPipeError:

@@ -51,7 +51,7 @@ def offers_tuning(A: Matrix, scaling: Scaling) -> bool:
     """Whether ``objective="iterations"`` applies to this side and shape."""
     m, n = A.shape
     sides = {"symmetric": True, "right": m >= n, "left": m <= n, "both": False}
-    return sides[scaling.side]
+    return bool(sides[scaling.side])
 
 
 def contenders(A: Matrix, trial: Trial, ours: dict[str, Scaling]) -> list[tuple[Entry, Scales]]:

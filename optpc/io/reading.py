@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -164,7 +164,7 @@ def _named(path: str | os.PathLike[str]) -> Iterator[None]:
 
 def _dense(block: Any, options: ReadOptions) -> Array:
     options.require_shape(block.shape[0], block.shape[1])
-    return as_matrix(block.toarray() if sp.issparse(block) else block)
+    return cast(Array, as_matrix(block.toarray() if sp.issparse(block) else block))
 
 
 def _dense_rhs(contents: Contents, options: ReadOptions) -> Array | None:

@@ -129,7 +129,9 @@ def _estimate(problem: OperatorProblem, logs: Array) -> float:
         return problem.baseline.cond
     if isinstance(problem, SemidefiniteProblem):
         return problem.measure(np.exp(logs / 2)).cond
-    return min(problem.pencil.glance(np.exp(logs / 2)).cond, 1 / EPSILON) ** (1 / problem.power)
+    return float(
+        min(problem.pencil.glance(np.exp(logs / 2)).cond, 1 / EPSILON) ** (1 / problem.power)
+    )
 
 
 def _spectrum(problem: OperatorProblem, logs: Array, run: Run) -> Spectrum:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -41,7 +41,7 @@ class Probes:
 def adjoint_of(A: Any) -> Adjoint | None:
     """The product with Aᴴ, unless A comes in a form that can be read only once."""
     if hasattr(A, "rmatvec"):
-        return A.rmatvec
+        return cast("Adjoint | None", A.rmatvec)
     if isinstance(A, list | tuple) and A and np.ndim(A[0]) == 1 and not sp.issparse(A[0]):
         return lambda b: (b.conj() @ np.asarray(A)).conj()
     if sp.issparse(A) or hasattr(A, "__array__"):
@@ -126,7 +126,7 @@ def _normalized(operator: Operator, block: Array) -> Array:
     peaks = np.abs(block).max(axis=0, initial=0)
     peaks = np.array([operator.processes.max(float(peak)) for peak in peaks])
     block = block[:, peaks > 0] / peaks[peaks > 0]
-    return block.astype(np.result_type(block, operator.dtype), copy=False)
+    return cast(Array, block.astype(np.result_type(block, operator.dtype), copy=False))
 
 
 def square_root_product(operator: Operator, block: Array, largest: float, degree: int) -> Array:
@@ -141,4 +141,4 @@ def square_root_product(operator: Operator, block: Array, largest: float, degree
         change += operator.multiply(block - term) * ((2 if j == 1 else 4) / largest)
         term += change
         total += term / (4 * j * j - 1)
-    return total * (4 / np.pi * largest**0.5)
+    return cast(Array, total * (4 / np.pi * largest**0.5))

@@ -7,7 +7,7 @@ iterations choose among them.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -137,7 +137,7 @@ class Search:
             return None
         # A trial that was not waited for took at least this much longer than the winner's.
         self._share *= totals[order[0]] / totals[0] if np.isfinite(totals[0]) else 0.9
-        return indices[finalists[order[0]]]
+        return cast("int | None", indices[finalists[order[0]]])
 
     def verdict(self) -> Verdict:
         """`best` if it beats the baseline by more than luck would, or else the baseline."""

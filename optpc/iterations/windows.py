@@ -7,6 +7,8 @@ damping make it. Rows that keep one common scale keep their cluster.
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from optpc.linalg.blocks import Array
@@ -46,7 +48,7 @@ class Diagonal:
     def clipped(self, window: Window) -> Array:
         """Jacobi for the diagonal clipped to the window, as `Trials` takes a scaling."""
         low, high = (self._quantiles[round(share * _LEVELS)] for share in window)
-        return self.logs - np.clip(self.logs, low, high)
+        return cast(Array, self.logs - np.clip(self.logs, low, high))
 
 
 def neighbours(window: Window) -> list[Window]:

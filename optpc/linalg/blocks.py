@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -38,7 +38,7 @@ def scale_rows(scale: Array, block: Array) -> Array:
 def squared_row_norms(block: Array) -> Array:
     if block.dtype.kind == "c":
         block = np.ascontiguousarray(block).view(block.real.dtype)
-    return np.einsum("ij,ij->i", block, block)
+    return cast(Array, np.einsum("ij,ij->i", block, block))
 
 
 def row_norms(block: Array) -> Array:
@@ -52,7 +52,7 @@ def inner(left: Array, right: Array) -> float:
 
 def column_inners(left: Array, right: Array) -> Array:
     """The real part of the diagonal of leftᴴ right, over this process's rows."""
-    return np.einsum("ij,ij->j", left.conj(), right).real
+    return cast(Array, np.einsum("ij,ij->j", left.conj(), right).real)
 
 
 def adjoint(matrix: Matrix) -> Matrix:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,7 +35,7 @@ def _as_csc(matrix: Matrix) -> Matrix:
 
 def _dense_rows(matrix: Matrix) -> Array:
     """The rows that would make minimum degree take quadratic time."""
-    return np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5
+    return cast(Array, np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5)
 
 
 def minimum_degree_order(matrix: Matrix) -> Array:

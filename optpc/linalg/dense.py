@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -18,7 +18,7 @@ _QR_BLOCK_ENTRIES = 1 << 21
 def cholesky(matrix: Array) -> Array:
     """The upper triangular R with Rᴴ R = matrix."""
     try:
-        return sl.cholesky(matrix, check_finite=False)
+        return cast(Array, sl.cholesky(matrix, check_finite=False))
     except np.linalg.LinAlgError:
         raise NotPositiveDefiniteError("its Cholesky factorisation fails") from None
 
@@ -32,7 +32,7 @@ def triangular_factor(matrix: Matrix) -> Array:
         rows = matrix[first : first + height]
         stack = np.vstack([factor, rows.toarray() if sp.issparse(rows) else rows])
         factor = np.linalg.qr(stack, mode="r")
-    return factor
+    return cast(Array, factor)
 
 
 class DenseOperator(Operator):
@@ -63,7 +63,7 @@ class FactoredOperator(Operator):
         self._adjoint = adjoint(factor)
 
     def multiply(self, block: Array) -> Array:
-        return self._adjoint @ (self.factor @ block)
+        return cast(Array, self._adjoint @ (self.factor @ block))
 
     def energy(self, block: Array) -> float:
         image = self.factor @ block

@@ -58,11 +58,11 @@ class FillForecast:
             return True
         if kernels.native is None:
             # There is no exact count then, and the products are slower than the budget assumes.
-            return self._envelope_cost <= 2 * budget
+            return bool(self._envelope_cost <= 2 * budget)
         hopeless = self._envelope_cost > _HOPELESS * budget
         if steps < (_STEPS_BEFORE_HOPELESS_ORDERING if hopeless else _STEPS_BEFORE_ORDERING):
             return False
-        return self._exact_cost <= budget
+        return bool(self._exact_cost <= budget)
 
     @cached_property
     def _envelope_cost(self) -> float:

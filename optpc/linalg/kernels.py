@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class CsrKernel:
 
     def multiply(self, block: Array) -> Array:
         if not self.takes(block):
-            return self.matrix @ block
+            return cast(Array, self.matrix @ block)
         width = 1 if block.ndim == 1 else block.shape[1]
         image = empty_block((self.matrix.shape[0], *block.shape[1:]), block.dtype)
         self._run(native.multiply, block, width, image, width)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,7 +51,7 @@ class SparseOperator(Operator):
         return self._forecast.pays(products)
 
     def to_dense(self) -> Array:
-        return self.matrix.toarray()
+        return cast(Array, self.matrix.toarray())
 
     def sweep(
         self, source: Array, radii: Array, block: Array, ahead: Array, momentum: float

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from importlib import import_module
+from typing import cast
 
 from optpc.certificate import SIDES, Side
 from optpc.linalg.threads import single_blas_thread
@@ -33,7 +34,7 @@ class Method:
         module = self.inverting if self.inverting and problem.side == "both" else self.module
         solve = import_module(f"optpc.methods.{module}").solve
         with nullcontext() if self.threaded else single_blas_thread():
-            return solve(problem, run, **self.keywords)
+            return cast(Candidate, solve(problem, run, **self.keywords))
 
 
 class _Table(dict[str, Method]):

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -150,7 +151,7 @@ def _cg_solver(newton: _Newton, columns: int, run: Run) -> Callable[[Array], Arr
             if run.out_of_time():
                 raise TimeoutError
 
-        return scale * cg(scaled, scale * rhs, rtol=1e-9, callback=watch_clock)[0]
+        return cast(Array, scale * cg(scaled, scale * rhs, rtol=1e-9, callback=watch_clock)[0])
 
     return solve_one
 

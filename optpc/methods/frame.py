@@ -12,6 +12,8 @@ D₁ = D₂ = I with θ = 1 is the scaling at hand, and θ is κ in units of its
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 import scipy.linalg as sl
 
@@ -49,20 +51,20 @@ def dense_matrix(problem: Problem) -> Array:
 
 def weighted_gram(vectors: Array, weights: Array) -> Array:
     """Σ weightsᵢ vᵢᴴ vᵢ over the rows vᵢ."""
-    return (adjoint(vectors) * weights) @ vectors
+    return cast(Array, (adjoint(vectors) * weights) @ vectors)
 
 
 def squared_inners(vectors: Array) -> Array:
     """|vᵢ vⱼᴴ|² for all pairs of rows: the Schur matrix of constraints of rank one."""
     inners = vectors @ adjoint(vectors)
-    return np.square(np.abs(inners) if inners.dtype.kind == "c" else inners)
+    return cast(Array, np.square(np.abs(inners) if inners.dtype.kind == "c" else inners))
 
 
 def inverse_root(matrix: Array) -> Array:
     """An F with F Fᴴ = inv(matrix). Raises `LinAlgError` unless it is positive definite."""
     factor = sl.cholesky(matrix, check_finite=False)
     (invert,) = sl.get_lapack_funcs(("trtri",), (factor,))
-    return invert(factor)[0]
+    return cast(Array, invert(factor)[0])
 
 
 class Frame:

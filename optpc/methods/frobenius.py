@@ -7,6 +7,8 @@ diagonal, theirs is always positive.
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from optpc.linalg.blocks import Array, Matrix, adjoint, row_norms
@@ -18,7 +20,7 @@ from optpc.problem import DenseProblem, Problem
 
 def _columns(sizes: Matrix, undo: Array) -> Array:
     """The scales of a Hermitian matrix, if the user's is diag(undo) matrix diag(undo)."""
-    return np.sqrt(sizes.diagonal() / ((sizes * sizes) @ undo**2)) * undo
+    return cast(Array, np.sqrt(sizes.diagonal() / ((sizes * sizes) @ undo**2)) * undo)
 
 
 def solve(problem: Problem, run: Run) -> Candidate:

@@ -8,6 +8,8 @@ at a threshold with an unknown constant. We stop when the dual matrices prove th
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 import scipy.linalg as sl
 
@@ -143,7 +145,7 @@ def _headroom(frame: Frame, point: Point) -> Array:
     shares = frame.weights(point.weights)[rows] * squared_row_norms(
         frame.vectors[1][rows] @ point.roots[1]
     )
-    return np.minimum(shares.max() / shares, _MOST_HEADROOM)
+    return cast(Array, np.minimum(shares.max() / shares, _MOST_HEADROOM))
 
 
 def solve(problem: Problem, run: Run, *, exact: bool = True) -> Candidate:

@@ -8,6 +8,8 @@ The recent eigenvectors, averaged, are the certificate.
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 import scipy.linalg as sl
 
@@ -32,7 +34,7 @@ def subgradient(factor: Array, col: Array) -> tuple[Array, Array, Array]:
 
 def _compressed(columns: list[Array]) -> Array:
     """A block of at most n columns with the same product block @ blockᴴ."""
-    return adjoint(np.linalg.qr(adjoint(np.column_stack(columns)), mode="r"))
+    return cast(Array, adjoint(np.linalg.qr(adjoint(np.column_stack(columns)), mode="r")))
 
 
 def solve(problem: Problem, run: Run) -> Candidate:

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from copy import copy
 from itertools import count, islice
 from math import inf, isqrt
+from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -39,7 +40,7 @@ _MOST_SPREAD = 1e30
 
 def _norms(block: Array) -> Array:
     norms = row_norms(block)
-    return np.maximum(norms, _LEAST_NORM * norms.max())
+    return cast(Array, np.maximum(norms, _LEAST_NORM * norms.max()))
 
 
 class PowerIteration:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -54,11 +55,11 @@ class DistributedMatrix:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.own.matrix.shape
+        return cast("tuple[int, int]", self.own.matrix.shape)
 
     @property
     def dtype(self) -> np.dtype[np.generic]:
-        return self.own.matrix.dtype
+        return cast("np.dtype[np.generic]", self.own.matrix.dtype)
 
     def with_entries(self, own: Matrix, ghost: Matrix) -> DistributedMatrix:
         return replace(self, own=_kernel(own), ghost=_kernel(ghost))

@@ -35,7 +35,7 @@ def is_normal(mat: Mat) -> bool:
 
 def is_square(mat: Mat) -> bool:
     rows, columns = mat.getSize()
-    return rows == columns
+    return bool(rows == columns)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -43,14 +43,14 @@ class MpiRanks(Ranks):
         return values if np.ndim(local) else values.item()
 
     def sum(self, local: Summable) -> Summable:
-        return self._reduce(local, self._mpi.SUM)
+        return cast(Summable, self._reduce(local, self._mpi.SUM))
 
     def min(self, local: float) -> float:
         # What MPI makes of a NaN differs from rank to rank, and then their branches would too.
-        return self._reduce(-np.inf if np.isnan(local) else local, self._mpi.MIN)
+        return float(self._reduce(-np.inf if np.isnan(local) else local, self._mpi.MIN))
 
     def everyones(self, local: Any) -> list[Any]:
-        return self.comm.allgather(local)
+        return cast("list[Any]", self.comm.allgather(local))
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
@@ -76,7 +76,7 @@ class MpiRanks(Ranks):
 def _portable(error: Exception | None) -> Exception | None:
     """The error as another rank would receive it, or its words if it cannot travel."""
     try:
-        return pickle.loads(pickle.dumps(error))
+        return cast("Exception | None", pickle.loads(pickle.dumps(error)))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 

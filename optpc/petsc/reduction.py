@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 from math import inf
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def _given_sizes(diagonal: Any, source: Source) -> Array:
             "diagonal= does not fit the matrix, or is negative or not finite. Pass on each rank "
             "its own rows of the diagonal of A, or for least squares of Aᴴ A."
         )
-    return np.sqrt(values) if source.gram else values.astype(float)
+    return cast(Array, np.sqrt(values) if source.gram else values.astype(float))
 
 
 def _with_baseline(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from math import inf
+from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -143,7 +144,7 @@ class ColumnReduction(Reduction):
         """The baseline, times a constant that keeps the squares of U and of A U in range."""
         if self.side == "symmetric":
             return self.baseline
-        return self.baseline / (self._largest**0.25 * self._smallest**0.25)
+        return cast(Array, self.baseline / (self._largest**0.25 * self._smallest**0.25))
 
     def _block_outward(self, block: Array) -> Array:
         return embed(scale_rows(self._block_scale(), block), self.active, self.shape[1], 0)
@@ -169,4 +170,4 @@ class ColumnReduction(Reduction):
             unscaled = scale_rows(1 / unscale, low)
             quotient = problem.operator.energy(low) / problem.operator.inner(unscaled, unscaled)
             smallest = min(smallest, quotient)
-        return max(1.0, glance.largest / smallest) ** (1 / problem.power)
+        return float(max(1.0, glance.largest / smallest) ** (1 / problem.power))

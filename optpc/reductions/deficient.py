@@ -8,7 +8,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -132,7 +132,9 @@ class _DeficientReduction(BaselineReduction):
     def _padding(self, run: Run) -> Array:
         """A random block that is orthogonal to the null space."""
         vectors = self.singular_pairs[1]
-        return vectors @ (adjoint(vectors) @ self.problem.operator.random(run.rng, LANES))
+        return cast(
+            Array, vectors @ (adjoint(vectors) @ self.problem.operator.random(run.rng, LANES))
+        )
 
     def cond_before(self, answer: Candidate) -> float:
         unscaled = self.problem.root * (self._smallest / self.baseline)
@@ -161,7 +163,7 @@ class DeficientRightReduction(_DeficientReduction):
         matrix, (values, vectors) = self._unit.matrix, self.singular_pairs
 
         def solve(rhs: Array) -> Array:
-            return (vectors / values**2) @ (adjoint(vectors) @ rhs)
+            return cast(Array, (vectors / values**2) @ (adjoint(vectors) @ rhs))
 
         # Q U is the shortest block that Aᴴ maps to Gᴴ U.
         low, high = (

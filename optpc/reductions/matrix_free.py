@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from math import inf
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -140,7 +140,7 @@ def _nonempty(
     if not active.all():
         active |= product(rng.standard_normal(len(diagonal))) != 0
         validation.require_nonzero(active)
-    return active
+    return cast(Array, active)
 
 
 def _restricted(product: Callable[[Array], Array], active: Array) -> Callable[[Array], Array]:

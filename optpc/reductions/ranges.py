@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def shortest(matrix: Matrix, target: Array, solve: Callable[[Array], Array]) -> 
     solution = matrix @ solve(target)
     for _ in range(_REFINEMENTS):
         solution += matrix @ solve(target - adjoint(matrix) @ solution)
-    return solution
+    return cast(Array, solution)
 
 
 def range_proof(

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -153,7 +154,7 @@ def _deflated(operator: Operator, null: Array, rng: np.random.Generator) -> Oper
     flipped, total = adjoint(null), operator.processes.sum
 
     def product(block: Array) -> Array:
-        return operator.multiply(block) + null @ (inside * total(flipped @ block))
+        return cast(Array, operator.multiply(block) + null @ (inside * total(flipped @ block)))
 
     return ProductOperator(product, np.ones(operator.rows), operator.dtype, operator.processes)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,7 +19,7 @@ def column_norms(matrix: Matrix) -> Array:
         sizes = np.abs(matrix)
         peaks = sizes.max(axis=0)
         sizes /= np.where(peaks > 0, peaks, 1)
-        return peaks * np.sqrt(np.einsum("ij,ij->j", sizes, sizes))
+        return cast(Array, peaks * np.sqrt(np.einsum("ij,ij->j", sizes, sizes)))
     sizes, peaks = np.abs(matrix.data), np.zeros(matrix.shape[1])
     np.maximum.at(peaks, matrix.indices, sizes)
     sizes /= np.where(peaks > 0, peaks, 1)[matrix.indices]
@@ -27,9 +28,9 @@ def column_norms(matrix: Matrix) -> Array:
 
 def nonempty_rows(matrix: Matrix) -> Array:
     if not sp.issparse(matrix):
-        return matrix.any(axis=1)
+        return cast(Array, matrix.any(axis=1))
     stored = np.concatenate([[0], np.cumsum(matrix.data != 0)])
-    return np.diff(stored[matrix.indptr]) > 0
+    return cast(Array, np.diff(stored[matrix.indptr]) > 0)
 
 
 def stored_adjoint(matrix: Matrix) -> Matrix:
@@ -38,7 +39,7 @@ def stored_adjoint(matrix: Matrix) -> Matrix:
 
 
 def densified(matrix: Matrix) -> Array:
-    return matrix.toarray() if sp.issparse(matrix) else matrix
+    return cast(Array, matrix.toarray() if sp.issparse(matrix) else matrix)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ Dependent columns only make the basis narrower, and unequal ones only show in th
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
@@ -46,7 +47,7 @@ def whiten(gram: Array, squares: Array, tolerance: float) -> tuple[Array, Array]
 def add_product(target: Array, block: Array, small: Array) -> Array:
     """target + block @ small, written over a row-major target."""
     (gemm,) = get_blas_funcs(("gemm",), (target,))
-    return gemm(1.0, small.T, block.T, 1.0, target.T, overwrite_c=True).T
+    return cast(Array, gemm(1.0, small.T, block.T, 1.0, target.T, overwrite_c=True).T)
 
 
 def block_cg(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -58,11 +59,11 @@ class Deflation:
 
     @property
     def count(self) -> int:
-        return self.modes.shape[1]
+        return int(self.modes.shape[1])
 
     def solve(self, residual: Array) -> Array:
         """The best solution of M x = residual among the modes."""
-        return self.modes @ (adjoint(self.modes) @ residual)
+        return cast(Array, self.modes @ (adjoint(self.modes) @ residual))
 
     def after(self, smooth: Callable[[Array], Array]) -> Callable[[Array], Array]:
         """The preconditioner that first smooths, then solves for the modes in what is left.

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -85,7 +86,7 @@ class Goal:
     def excess(self, residual: Array) -> Array:
         """For each column, the factor by which its residual is still too large."""
         squares = (residual.conj() * residual).real
-        return np.sqrt((self.weights @ squares / self.limits).max(axis=0))
+        return cast(Array, np.sqrt((self.weights @ squares / self.limits).max(axis=0)))
 
     def of(self, columns: Array | slice) -> Goal:
         return Goal(self.weights, self.limits[:, columns])

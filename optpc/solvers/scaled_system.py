@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from math import hypot, inf, log, sqrt
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -116,7 +116,7 @@ class ScaledSystem:
     def _backward(self, y: Array) -> Array:
         m = self.shape[0]
         image = self._adjoint_times(y[:m])
-        return image + self.damp * y[m:] if self.damp else image
+        return cast(Array, image + self.damp * y[m:] if self.damp else image)
 
     def residual(self, x: Array) -> Residual:
         vector = np.asarray(self.b - self._times(x), self.dtype)

@@ -7,7 +7,7 @@ import time
 from contextlib import nullcontext, suppress
 from math import inf
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -116,7 +116,7 @@ class Solver:
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of A."""
-        return self._system.A.shape
+        return cast("tuple[int, int]", self._system.A.shape)
 
     @property
     def scaling(self) -> Scaling | None:

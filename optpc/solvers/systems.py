@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -55,7 +55,7 @@ class Factor:
         if self._kernel:
             return self._kernel.multiply(block)
         if self.stored:
-            return self.matrix @ block
+            return cast(Array, self.matrix @ block)
         if not block.size:
             return np.zeros((self.shape[0], 0), self.dtype)
         # A copy, since the user's function may hand back its argument or a buffer of its own.
@@ -267,7 +267,7 @@ class LeastSquares(_Gram):
 
     def noise(self, rhs_norms: Array) -> Array:
         lengths = np.column_stack([self._lengths, self._units * self._lengths])
-        return EPSILON * np.outer(norms(lengths), rhs_norms)
+        return cast(Array, EPSILON * np.outer(norms(lengths), rhs_norms))
 
 
 class MinimumNorm(_Gram):

@@ -8,6 +8,7 @@ from __future__ import annotations
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import scipy.sparse.linalg as sla
@@ -118,7 +119,7 @@ class Trial:
         if self.least_squares or self.has_full_row_rank:
             return rng.standard_normal((count, self._rows)).T
         images = self.matrix @ (self.baseline()[1] * rng.standard_normal((count, n))).T
-        return images[:m]
+        return cast(Array, images[:m])
 
     def scaled(self, scales: Scales) -> tuple[Matrix, Array, Array]:
         """The scaled matrix, and its scales. Its largest entry is 1, so no product overflows."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -71,4 +72,4 @@ def compress_by_qr(blocks: Iterable[Matrix]) -> Array:
         parts = [np.asarray(np.linalg.qr(np.vstack([*parts, rows]), mode="r"))]
     # Empty rows would be dropped later, and a singular R would then pass for a wide matrix.
     normal = np.sqrt(np.arange(2, len(parts[0]) + 2))
-    return parts[0] - np.outer(normal, 2 / (normal @ normal) * normal @ parts[0])
+    return cast(Array, parts[0] - np.outer(normal, 2 / (normal @ normal) * normal @ parts[0]))

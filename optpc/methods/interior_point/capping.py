@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from optpc.certificate import Side
@@ -34,7 +36,7 @@ def clipped(
         if np.ptp(logs) <= width:
             return scale
         bottom = np.clip(np.median(logs) - width / 2, logs.min(), logs.max() - width)
-        return np.exp(np.clip(logs, bottom, bottom + width) - np.log(units))
+        return cast(Array, np.exp(np.clip(logs, bottom, bottom + width) - np.log(units)))
 
     rows, columns = _scaled_sides(side)
     return clip(row, cap.row) if rows else row, clip(col, cap.col) if columns else col

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from math import inf
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -70,7 +70,7 @@ class Cone(ABC):
         factor, failed = self._potrf(matrix, lower=lower)
         if failed or not np.isfinite(factor[-1, -1]):
             raise np.linalg.LinAlgError("a step left the cone")
-        return factor
+        return cast(Array, factor)
 
     def _lowest(
         self, change: Array, root: Array | None, effort: int, rng: np.random.Generator
@@ -108,5 +108,5 @@ def reach(lowest: float) -> float:
 def real_hadamard(first: Array, second: Array) -> Array:
     """The real part of first ∘ conj(second)."""
     if first.dtype.kind == "c":
-        return first.real * second.real + first.imag * second.imag
+        return cast(Array, first.real * second.real + first.imag * second.imag)
     return first * second

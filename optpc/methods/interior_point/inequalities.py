@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,7 +27,7 @@ class Spread:
     def floor(self, weights: Array) -> float:
         """The floor that leaves equal room at both ends."""
         least, most = self._ends(weights)
-        return least * (most / least / self.limit) ** 0.5
+        return float(least * (most / least / self.limit) ** 0.5)
 
     def is_nearly_used(self, weights: Array) -> bool:
         least, most = self._ends(weights)
@@ -55,7 +56,7 @@ class Inequalities:
         self.dual = mu / self.slack
 
     def adjoint(self, values: Array) -> Array:
-        return self._transpose @ values
+        return cast(Array, self._transpose @ values)
 
     def add_curvature(self, schur: Array) -> None:
         ratios = self.dual / self.slack

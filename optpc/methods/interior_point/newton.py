@@ -8,6 +8,8 @@ Mehrotra, SIAM J. Optim. 2 (1992), for the corrector and the choice of the targe
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 from scipy.linalg.blas import dsymv
 from scipy.linalg.lapack import dpotrf, dpotrs
@@ -84,7 +86,7 @@ class _System:
         for cone, line in zip(program.cones, self.lines, strict=True):
             cone.direct(line.weights(change), line.stretch * change[k], target)
         program.inequalities.direct(change, linear_target)
-        return change
+        return cast(Array, change)
 
 
 def _factorize(program: Program, curvatures: list[Array], column: Array) -> Array:
@@ -99,13 +101,13 @@ def _factorize(program: Program, curvatures: list[Array], column: Array) -> Arra
         np.fill_diagonal(schur, schur.diagonal() * (1 + shift * EPSILON))
         factor, failed = dpotrf(schur, clean=False, overwrite_a=True)
         if not failed:
-            return factor
+            return cast(Array, factor)
     raise np.linalg.LinAlgError("the Schur matrix is not positive definite")
 
 
 def _longest_steps(program: Program, effort: int, rng: np.random.Generator) -> Array:
     steps = [cone.longest_steps(effort, rng) for cone in program.cones]
-    return np.min([*steps, program.inequalities.longest_steps()], axis=0)
+    return cast(Array, np.min([*steps, program.inequalities.longest_steps()], axis=0))
 
 
 def step(program: Program, rng: np.random.Generator) -> None:

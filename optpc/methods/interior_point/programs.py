@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Linearization:
     def weights(self, change: Array) -> Array:
         k = len(self.signs)
         weights = self.signs * change[:k] + self.column * change[k]
-        return weights if self.offset is None else weights + self.offset
+        return cast(Array, weights if self.offset is None else weights + self.offset)
 
 
 class Program(ABC):

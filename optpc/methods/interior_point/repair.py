@@ -6,6 +6,8 @@ to become feasible, and would spoil it long after the others have converged.
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 import scipy.linalg as sl
 
@@ -62,4 +64,4 @@ def _offer_iterated(matrix: Array, raw: Certificate, best: Incumbent, run: Run) 
 def _leading(block: Array) -> Array:
     """A thin block with nearly the same outer product. Light rows keep their relative accuracy."""
     vectors = sl.svd(block, check_finite=False)[2]
-    return block @ vectors[: 2 * LANES].conj().T
+    return cast(Array, block @ vectors[: 2 * LANES].conj().T)

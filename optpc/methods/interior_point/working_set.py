@@ -7,6 +7,7 @@ so small that they cannot move the largest singular value; they can only raise t
 from __future__ import annotations
 
 from math import inf
+from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -161,7 +162,7 @@ def _most_wanted(demand: Array, chosen: Array, n: int) -> Array:
 
 
 def _is_high(values: Array) -> Array:
-    return values >= np.quantile(values, _DROPPED_SHARE)
+    return cast(Array, values >= np.quantile(values, _DROPPED_SHARE))
 
 
 def _spans(rows: Array) -> bool:
