@@ -124,7 +124,7 @@ def _right_hand_sides(
     except ValueError as error:
         raise ValueError(console.with_flags(str(error), reader_prefix="rhs_")) from None
     try:
-        return cast(Array, as_matrix(block, "b"))
+        return cast("Array", as_matrix(block, "b"))
     except ValueError as error:
         raise ValueError(f"{rhs or file}: {error}") from None
 
