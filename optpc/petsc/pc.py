@@ -47,14 +47,12 @@ class OptimalPC:
     ----------
     scaling : Scaling, optional
         A finished scaling of the first matrix: all of it, or this rank's rows.
-    update : {"warm", "scratch", "keep"}
-        What to do when the matrix changes: start from the last scaling, start afresh, or
-        keep the last one.
-    monitor : bool
-        Print a line for each round.
     **keywords
         Those of `optpc.optimal_scaling`. By default `side` is "right" under LSQR and CGNE,
         and "symmetric" otherwise. ``-pc_optpc_*`` options override the keywords.
+        There are two more. `update` says what to do when the matrix changes: "warm" starts
+        from the last scaling, "scratch" starts afresh, and "keep" keeps the last one.
+        ``monitor=True`` prints a line for each round.
 
     Attributes
     ----------
