@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint
+from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint, densified, in_double
 
 OUT_OF_RANGE = (
     "the scales that A needs are beyond the range of double precision. Multiply A by a "
@@ -51,7 +51,7 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
     """
     matrix = as_numbers(A, name)
     with np.errstate(over="ignore"):
-        matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
+        matrix = in_double(matrix)
     if sp.issparse(matrix):
         matrix = sp.csr_array(matrix)
         if not matrix.has_canonical_format:
@@ -126,10 +126,10 @@ def as_columns(nullspace: Any, n: int) -> Array:
             f"nullspace has the shape {block.shape}, and A has {n} rows. Pass a vector of that "
             "length, or an array with one such vector in each column."
         )
-    block = block.toarray() if sp.issparse(block) else block
+    block = densified(block)
     if not block.any():
         raise ValueError("nullspace is all zeros. Pass vectors that A maps to zero, or none.")
-    return cast(Array, block)
+    return block
 
 
 def require_nonzero(active: Array) -> None:

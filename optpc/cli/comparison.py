@@ -15,10 +15,9 @@ from scipy.sparse.linalg import splu
 
 from optpc.cli.scalings import unproven
 from optpc.errors import held_warnings
-from optpc.linalg.blocks import Array, Matrix, adjoint
+from optpc.linalg.blocks import Array, Matrix, adjoint, densified
 from optpc.linalg.sparse import SparseOperator
 from optpc.optimize import optimal_scaling
-from optpc.reductions.units import densified
 from optpc.scaling import Scaling
 from optpc.solvers.goal import norms
 from optpc.solvers.trial import Scales, Trial

@@ -14,8 +14,7 @@ from optpc.certificate import Side
 from optpc.cli.matrices import may_be_definite
 from optpc.io.reading import read_matrix
 from optpc.io.writing import require_ending, write_arrays
-from optpc.linalg.blocks import Array, Matrix
-from optpc.reductions.units import densified
+from optpc.linalg.blocks import Array, Matrix, densified
 from optpc.scaling import Scaling
 
 PLAIN = "plain file"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, TypeAlias, cast
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -28,6 +29,14 @@ def empty_block(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     raw = np.empty(size + _CACHE_LINE, np.uint8)
     skip = -raw.ctypes.data % _CACHE_LINE
     return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def densified(matrix: Matrix) -> Array:
+    return cast(Array, matrix.toarray() if sp.issparse(matrix) else matrix)
+
+
+def in_double(block: Matrix) -> Matrix:
+    return block.astype(complex if block.dtype.kind == "c" else float, copy=False)
 
 
 def scale_rows(scale: Array, block: Array) -> Array:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
-import scipy.sparse as sp
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import Array, Matrix, adjoint, inner
+from optpc.linalg.blocks import Array, Matrix, adjoint, densified, inner
 from optpc.linalg.operators import Operator
 
 _QR_BLOCK_ENTRIES = 1 << 21
@@ -27,12 +27,15 @@ def triangular_factor(matrix: Matrix) -> Array:
     """The R of a QR factorisation, taken a block of rows at a time to keep O(n²) memory."""
     m, n = matrix.shape
     height = max(4 * n, _QR_BLOCK_ENTRIES // n)
-    factor: Any = np.empty((0, n), matrix.dtype)
-    for first in range(0, m, height):
-        rows = matrix[first : first + height]
-        stack = np.vstack([factor, rows.toarray() if sp.issparse(rows) else rows])
-        factor = np.linalg.qr(stack, mode="r")
-    return cast(Array, factor)
+    return stacked_factor(matrix[first : first + height] for first in range(0, m, height))
+
+
+def stacked_factor(blocks: Iterable[Matrix]) -> Array:
+    """The R of a QR factorisation of these blocks of rows, of which one is held at a time."""
+    above: list[Array] = []
+    for block in blocks:
+        above = [np.asarray(np.linalg.qr(np.vstack([*above, densified(block)]), mode="r"))]
+    return above[0]
 
 
 class DenseOperator(Operator):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
 
-from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint
+from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint, densified
 from optpc.linalg.operators import ProductOperator
 
 _DENSE_FLOPS = 2e9
@@ -29,7 +29,7 @@ def singular_profile(matrix: Matrix, *, semidefinite: bool) -> Profile:
     size = min(m, n)
     if m * n * max(size, 200) > _DENSE_FLOPS and (sp.issparse(matrix) or size > _STEPS):
         return _estimated(matrix, semidefinite)
-    values = sl.svdvals(matrix.toarray() if sp.issparse(matrix) else matrix, check_finite=False)
+    values = sl.svdvals(densified(matrix), check_finite=False)
     values = values[values > EPSILON * values[0]] / values[0]
     return Profile(np.arange(1, len(values) + 1), values, exact=True)
 

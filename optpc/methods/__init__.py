@@ -78,15 +78,17 @@ METHODS = _Table(
 )
 
 
+def require_method(name: str, side: Side, subject: str) -> None:
+    """Refuse a method that cannot take this side, which a caller may ask before any set-up."""
+    if side not in METHODS[name].sides:
+        fitting = ", ".join(f'"{k}"' for k, other in METHODS.items() if side in other.sides)
+        raise ValueError(f'method="{name}" does not apply to {subject}. Use one of {fitting}.')
+
+
 def choose(name: str, problem: Problem) -> Method:
     """The method of that name, or an error that names one that applies."""
     method = METHODS[name]
-    if problem.side not in method.sides:
-        fitting = ", ".join(f'"{k}"' for k, other in METHODS.items() if problem.side in other.sides)
-        raise ValueError(
-            f'method="{name}" does not apply to this side and shape of matrix. '
-            f"Use one of {fitting}."
-        )
+    require_method(name, problem.side, "this side and shape of matrix")
     if problem.processes.count > 1 and not method.distributed:
         raise ValueError(f'method="{name}" cannot run on several processes. Use "low-rank".')
     return method

@@ -28,13 +28,6 @@ def pose(operator: Operator, side: Side, run: Run) -> OperatorProblem:
     return OperatorProblem(operator, side, rtol=run.rtol, rng=run.rng, out_of_time=run.out_of_time)
 
 
-def require_method(name: str, side: Side, subject: str) -> None:
-    """Refuse a method that cannot take the problem about to be posed, before any work on it."""
-    if side not in methods.METHODS[name].sides:
-        fitting = ", ".join(f'"{k}"' for k, other in methods.METHODS.items() if side in other.sides)
-        raise ValueError(f'method="{name}" does not apply to {subject}. Use one of {fitting}.')
-
-
 def embed(part: Array, active: Array | slice, length: int, filler: float) -> Array:
     """A vector or block of `length` rows, with `part` in the active ones."""
     whole = np.full((length, *part.shape[1:]), filler, part.dtype)

@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as sl
 
-from optpc.linalg.blocks import Array, Matrix, adjoint
+from optpc.linalg.blocks import Array, Matrix, adjoint, densified
 from optpc.linalg.memory import require_memory
-from optpc.methods import METHODS
+from optpc.methods import METHODS, require_method
 from optpc.methods.balance import equilibrate
 from optpc.methods.run import Candidate, Run
 from optpc.options import Options
 from optpc.problem import DenseProblem
-from optpc.reductions.base import RANK_TOLERANCE, Reduction, require_method
+from optpc.reductions.base import RANK_TOLERANCE, Reduction
 from optpc.reductions.deficient import numerical_rank
 from optpc.reductions.deficient_both import DeficientBothReduction, TruncatedProblem
 from optpc.reductions.dense import DENSE_COPIES, DenseReduction
-from optpc.reductions.units import densified, unit_columns
+from optpc.reductions.units import unit_columns
 
 
 def reduce_both(matrix: Matrix, options: Options, asymmetry: float) -> Reduction:

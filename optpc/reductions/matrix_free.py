@@ -14,10 +14,11 @@ from optpc.linalg.blocks import Array
 from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.memory import fits
 from optpc.linalg.operators import Operator, ProductOperator
+from optpc.methods import require_method
 from optpc.methods.run import Run
 from optpc.options import Options
 from optpc.products import Products, scaled_inverse
-from optpc.reductions.base import ColumnReduction, Reduction, pose, require_method
+from optpc.reductions.base import ColumnReduction, Reduction, pose
 from optpc.reductions.dense import DENSE_COPIES
 from optpc.reductions.semidefinite import reduce_semidefinite
 

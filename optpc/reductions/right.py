@@ -8,21 +8,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import Matrix, adjoint
+from optpc.linalg.blocks import Matrix, adjoint, densified
 from optpc.linalg.dense import FactoredOperator, triangular_factor
 from optpc.linalg.memory import fits
 from optpc.linalg.operators import Operator, ProductOperator
+from optpc.methods import require_method
 from optpc.methods.run import Run
 from optpc.options import Options
 from optpc.problem import DenseProblem, OperatorProblem
 from optpc.products import scaled_inverse
-from optpc.reductions.base import RANK_TOLERANCE, ColumnReduction, Reduction, pose, require_method
+from optpc.reductions.base import RANK_TOLERANCE, ColumnReduction, Reduction, pose
 from optpc.reductions.deficient import DeficientRightReduction, affordable
 from optpc.reductions.dense import DENSE_COPIES, DenseReduction
 from optpc.reductions.ranges import RangeReduction
 from optpc.reductions.semidefinite import reduce_semidefinite
 from optpc.reductions.symmetric import stored_operator
-from optpc.reductions.units import UnitColumns, densified, stored_adjoint, unit_columns
+from optpc.reductions.units import UnitColumns, stored_adjoint, unit_columns
 
 # The Gram matrix is formed if it is small, or has at most this many times the entries of A.
 _GRAM_ENTRIES, _GRAM_GROWTH = 1e7, 30

@@ -11,10 +11,11 @@ from optpc.linalg.blocks import Array, Matrix
 from optpc.linalg.dense import DenseOperator
 from optpc.linalg.operators import Operator
 from optpc.linalg.sparse import SparseOperator, scale_matrix
+from optpc.methods import require_method
 from optpc.methods.run import Run
 from optpc.options import Options
 from optpc.products import scaled_inverse
-from optpc.reductions.base import ColumnReduction, Reduction, pose, require_method
+from optpc.reductions.base import ColumnReduction, Reduction, pose
 from optpc.reductions.deficient import SINGULAR_EIGENVALUE, DeficientSymmetricReduction
 from optpc.reductions.semidefinite import rank_caveat, reduce_semidefinite, scaled_null_space
 from optpc.reductions.units import column_norms, nonempty_rows

@@ -38,10 +38,6 @@ def stored_adjoint(matrix: Matrix) -> Matrix:
     return sp.csr_array(adjoint(matrix)) if sp.issparse(matrix) else adjoint(matrix)
 
 
-def densified(matrix: Matrix) -> Array:
-    return cast(Array, matrix.toarray() if sp.issparse(matrix) else matrix)
-
-
 @dataclass(frozen=True)
 class UnitColumns:
     """The nonempty `rows` and `columns` of a matrix, with the columns multiplied by `baseline`."""

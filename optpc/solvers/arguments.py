@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc import validation
-from optpc.linalg.blocks import Array
+from optpc.linalg.blocks import Array, densified
 from optpc.options import reject_unknown, require_choice
 from optpc.scaling import Scaling
 from optpc.solvers.strategy import METHODS
@@ -73,7 +73,7 @@ def as_columns(values: Any, rows: int, name: str) -> tuple[Any, bool]:
 
 
 def as_start(x0: Any, rows: int, count: int) -> Array:
-    start, _ = as_columns(x0.toarray() if sp.issparse(x0) else x0, rows, "x0")
+    start, _ = as_columns(densified(x0), rows, "x0")
     if start.shape[1] not in (1, count):
         raise ValueError(
             f"x0 has {start.shape[1]} columns and b has {count}. Pass one guess, or one for each."

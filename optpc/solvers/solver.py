@@ -10,10 +10,9 @@ from numbers import Integral
 from typing import Any, cast
 
 import numpy as np
-import scipy.sparse as sp
 
 from optpc.errors import held_warnings, warn
-from optpc.linalg.blocks import Array
+from optpc.linalg.blocks import Array, densified
 from optpc.linalg.threads import single_blas_thread
 from optpc.optimize import optimal_scaling
 from optpc.options import require_choice, require_number
@@ -268,7 +267,7 @@ class Solver:
 
 def _block(columns: Any, first: int, last: int, dtype: Any) -> Array:
     part = columns[:, first:last]
-    return np.ascontiguousarray(part.toarray() if sp.issparse(part) else part, dtype)
+    return np.ascontiguousarray(densified(part), dtype)
 
 
 def _status(outcome: Outcome, system: System, maxiter: int) -> str:

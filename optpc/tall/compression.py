@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
-import scipy.sparse as sp
 
 from optpc import validation
-from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint
+from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint, densified
+from optpc.linalg.dense import stacked_factor
 from optpc.linalg.memory import require_memory
 
 # Sums of squares outside this range have lost digits to underflow, or are about to overflow.
@@ -33,8 +33,7 @@ def compress_by_gram(blocks: Iterable[Matrix], rtol: float) -> Array | None:
         if gram is None:
             _require_room(block)
         with np.errstate(all="ignore"):
-            part = adjoint(block) @ block
-            part = part.toarray() if sp.issparse(part) else part
+            part = densified(adjoint(block) @ block)
         squares = part.diagonal().real
         small = squares < _TINY
         if not (squares < _HUGE).all() or (small.any() and abs(block[:, small]).max() > 0):
@@ -61,15 +60,17 @@ def compress_by_gram(blocks: Iterable[Matrix], rtol: float) -> Array | None:
 
 def compress_by_qr(blocks: Iterable[Matrix]) -> Array:
     """The R of a QR factorisation, reflected so that no row of it is empty."""
-    parts: list[Array] = []
+    factor = stacked_factor(_checked(blocks))
+    # Empty rows would be dropped later, and a singular R would then pass for a wide matrix.
+    normal = np.sqrt(np.arange(2, len(factor) + 2))
+    return cast(Array, factor - np.outer(normal, 2 / (normal @ normal) * normal @ factor))
+
+
+def _checked(blocks: Iterable[Matrix]) -> Iterator[Matrix]:
     first_row = 0
     for block in blocks:
-        if not parts:
+        if not first_row:
             _require_room(block)
         validation.require_finite(block, first_row=first_row)
         first_row += block.shape[0]
-        rows = block.toarray() if sp.issparse(block) else block
-        parts = [np.asarray(np.linalg.qr(np.vstack([*parts, rows]), mode="r"))]
-    # Empty rows would be dropped later, and a singular R would then pass for a wide matrix.
-    normal = np.sqrt(np.arange(2, len(parts[0]) + 2))
-    return cast(Array, parts[0] - np.outer(normal, 2 / (normal @ normal) * normal @ parts[0]))
+        yield block

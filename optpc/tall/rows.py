@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc import validation
-from optpc.linalg.blocks import Array, Matrix
+from optpc.linalg.blocks import Array, Matrix, densified, in_double
 
 _BLOCK_ENTRIES = 1 << 21
 
@@ -56,7 +56,7 @@ def stack(blocks: list[Matrix]) -> Matrix:
         return blocks[0]
     if all(map(sp.issparse, blocks)):
         return sp.csr_array(sp.vstack(blocks))
-    return np.vstack([block.toarray() if sp.issparse(block) else block for block in blocks])
+    return np.vstack([densified(block) for block in blocks])
 
 
 class Rows:
@@ -116,7 +116,3 @@ class Rows:
             )
         if waiting:
             yield stack(waiting)
-
-
-def in_double(block: Matrix) -> Matrix:
-    return block.astype(complex if block.dtype.kind == "c" else float, copy=False)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from optpc.linalg.blocks import Array, Matrix
-from optpc.tall.rows import Rows, block_height, in_double
+from optpc.linalg.blocks import Array, Matrix, in_double
+from optpc.tall.rows import Rows, block_height
 
 # The error of a sampled Gram matrix is about sqrt(n / rows): this makes it a few percent.
 _AUTO_ROWS_PER_COLUMN, _AUTO_ROWS = 200, 20_000

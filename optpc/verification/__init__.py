@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as sl
 
-from optpc.linalg.blocks import EPSILON, Array, Matrix
+from optpc.linalg.blocks import EPSILON, Array, Matrix, densified
 from optpc.linalg.sparse import scale_matrix
 from optpc.methods.run import Run
 from optpc.options import Options
@@ -19,7 +19,7 @@ from optpc.reductions.base import Reduction
 from optpc.reductions.inputs import read
 from optpc.reductions.shift import shifted
 from optpc.reductions.start import as_start
-from optpc.reductions.units import densified, stored_adjoint
+from optpc.reductions.units import stored_adjoint
 from optpc.scaling import Scaling, percent
 from optpc.verification.bound import MalformedError, proven_bound
 

@@ -9,11 +9,11 @@ import scipy.linalg as sl
 from scipy.sparse.linalg import lsqr
 
 from optpc.certificate import Certificate, least, lower_bound, semidefinite_bound, total
-from optpc.linalg.blocks import Array, Matrix, adjoint
+from optpc.linalg.blocks import Array, Matrix, adjoint, densified
 from optpc.linalg.dense import triangular_factor
 from optpc.reductions.base import Reduction
 from optpc.reductions.deficient import affordable
-from optpc.reductions.units import densified, nonempty_rows, stored_adjoint, unit_columns
+from optpc.reductions.units import nonempty_rows, stored_adjoint, unit_columns
 from optpc.scaling import Scaling
 
 
