@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.elements import poisson
-from optpc.linalg.blocks import LANES, empty_block
+from optpc.linalg.arrays import LANES, empty_block
 from optpc.linalg.kernels import CsrKernel
 from optpc.linalg.threads import over_ranges, thread_count
 

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from optpc.linalg.blocks import Array, inner, squared_row_norms
+from optpc.linalg.arrays import Array, inner, squared_row_norms
 
 Side: TypeAlias = Literal["symmetric", "right", "left", "both"]
 SIDES: tuple[Side, ...] = ("symmetric", "right", "left", "both")

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.extras import require
-from optpc.linalg.blocks import Array, Matrix
+from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.options import require_number
 
 __all__ = [
@@ -49,7 +49,7 @@ def breast_cancer_gram() -> Array:
     return A.T @ A
 
 
-def elastic_ball(refinements: int = 2, *, poisson_ratio: float = 0.45) -> Matrix:
+def elastic_ball(refinements: int = 2, *, poisson_ratio: float = 0.45) -> DenseOrSparse:
     """The stiffness matrix of an elastic unit ball, from quadratic tetrahedra in scikit-fem.
 
     Sparse and positive definite. The ball is clamped on its whole surface.
@@ -72,7 +72,7 @@ def elastic_ball(refinements: int = 2, *, poisson_ratio: float = 0.45) -> Matrix
     return sp.csr_array((A + A.T) / 2)
 
 
-def radial_basis(points: int = 150) -> Matrix:
+def radial_basis(points: int = 150) -> DenseOrSparse:
     """Interpolation at scattered points of the unit square, with Wendland's C² kernel.
 
     Sparse and positive definite. Its diagonal is all ones, so Jacobi does nothing for it.
@@ -114,7 +114,7 @@ def polynomial_fit(points: int = 200, *, degree: int = 5) -> tuple[Array, Array]
     return np.vander(t, degree + 1, increasing=True), np.sin(t)
 
 
-def convection_diffusion(points: int = 8, *, velocity: float = 20.0) -> Matrix:
+def convection_diffusion(points: int = 8, *, velocity: float = 20.0) -> DenseOrSparse:
     """Upwind differences for ``-Δu + velocity (∂u/∂x + ∂u/∂y)`` on the unit square.
 
     Sparse and nonsymmetric, with ``points ** 2`` rows. The grid is graded toward the outflow.
@@ -129,7 +129,7 @@ def convection_diffusion(points: int = 8, *, velocity: float = 20.0) -> Matrix:
     return sp.csr_array(sp.kronsum(line, line, format="csr"))
 
 
-def saddle_point(cells: int = 30) -> Matrix:
+def saddle_point(cells: int = 30) -> DenseOrSparse:
     """Mixed finite elements for flow through a layered porous rod: ``[[K, Bᵀ], [B, 0]]``.
 
     Sparse, symmetric and indefinite, with ``2 * cells + 1`` rows and zeros on the diagonal.

@@ -13,12 +13,12 @@ import numpy as np
 from optpc import methods
 from optpc.cache import cached
 from optpc.certificate import Side
-from optpc.conclusion import best_of, conclude, conclude_trials
 from optpc.errors import warn
+from optpc.final_check import best_of, conclude, conclude_trials
 from optpc.iterations.objective import fewest_iterations
 from optpc.iterations.probes import Adjoint, adjoint_of
 from optpc.linalg.operators import ALONE, Processes
-from optpc.methods.run import Run, SpreadCap
+from optpc.methods.support.run import Run, SpreadCap
 from optpc.options import Objective, Options, reject_unknown
 from optpc.reductions import reduce
 from optpc.reductions.base import Reduction

@@ -12,10 +12,10 @@ from scipy.sparse.linalg import LinearOperator
 from optpc import validation
 from optpc.extras import require
 from optpc.io.atomic import atomic_write
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 from optpc.linalg.density import singular_profile
 from optpc.scaling import Scaling, percent
-from optpc.solvers.trial import SOLVERS, TOLERANCE, Scales, Trial, baseline_name
+from optpc.solvers.monitored_solve import SOLVERS, TOLERANCE, MonitoredSolve, Scales, baseline_name
 
 __all__ = ["plot_scaling"]
 
@@ -88,7 +88,7 @@ def plot_scaling(
     figure.set_layout_engine("constrained")
 
     if has_entries:
-        trial = Trial(matrix, scaling)
+        trial = MonitoredSolve(matrix, scaling)
         stages = {
             "before": trial.unscaled(),
             baseline_name(scaling.side): trial.baseline(),
@@ -142,7 +142,9 @@ def _heading(scaling: Scaling, title: str | None) -> str:
     return f"{'…' * (len(name) > 50)}{name[-50:]}: {', '.join(facts)}"
 
 
-def _draw_spectrum(axes: Any, trial: Trial, stages: dict[str, Scales], scaling: Scaling) -> None:
+def _draw_spectrum(
+    axes: Any, trial: MonitoredSolve, stages: dict[str, Scales], scaling: Scaling
+) -> None:
     conds = (scaling.cond_before, scaling.cond_baseline, scaling.cond)
     last = scaling.rank or min(trial.matrix.shape)
     for (name, scales), cond, style in zip(stages.items(), conds, _STYLES, strict=True):
@@ -217,7 +219,7 @@ def _draw_scales(axes: Any, scaling: Scaling) -> None:
     axes.set(title="Scales", xlabel="index", ylabel="scale")
 
 
-def _draw_residuals(axes: Any, trial: Trial, stages: dict[str, Scales], b: Array) -> None:
+def _draw_residuals(axes: Any, trial: MonitoredSolve, stages: dict[str, Scales], b: Array) -> None:
     limit = most = trial.limit(_SOLVE_ENTRIES)
     courses = {}
     for name in reversed(stages):

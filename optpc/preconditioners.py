@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from optpc.certificate import Side
 from optpc.errors import held_warnings, warn
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 from optpc.optimize import optimal_scaling
 from optpc.options import require_number
 from optpc.scaling import Scaling

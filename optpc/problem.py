@@ -15,7 +15,7 @@ import scipy.linalg as sl
 
 from optpc.certificate import Certificate, Side, lower_bound
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import EPSILON, Array, squared_row_norms
+from optpc.linalg.arrays import EPSILON, Array, squared_row_norms
 from optpc.linalg.dense import FactoredOperator, cholesky
 from optpc.linalg.operators import ALONE, Operator, Processes
 from optpc.linalg.pencil import Deadline, Pencil, Spectrum, no_deadline

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from optpc import validation
-from optpc.linalg.blocks import Array, scale_rows
+from optpc.linalg.arrays import Array, scale_rows
 
 _READ_WIDTH = 64
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from optpc import storage
 from optpc.certificate import Certificate, Side
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 
 
 class Step(NamedTuple):

@@ -23,7 +23,7 @@ from numpy.lib import format as npy
 
 from optpc.certificate import SIDES, Certificate
 from optpc.io.atomic import atomic_write
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 
 PathLike: TypeAlias = "str | os.PathLike[str]"
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint, densified, in_double
+from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, adjoint, densified, in_double
 
 OUT_OF_RANGE = (
     "the scales that A needs are beyond the range of double precision. Multiply A by a "
@@ -16,7 +16,7 @@ OUT_OF_RANGE = (
 )
 
 
-def as_array(A: Any, name: str) -> Matrix:
+def as_array(A: Any, name: str) -> DenseOrSparse:
     """A as an ndarray or sparse matrix of any shape and dtype."""
     if isinstance(A, np.ma.MaskedArray) and np.ma.is_masked(A):
         raise ValueError(f"{name} has masked entries. Fill them, or drop their rows.")
@@ -26,7 +26,7 @@ def as_array(A: Any, name: str) -> Matrix:
         raise TypeError(f"{name} is ragged. Give every row the same length.") from None
 
 
-def as_numbers(A: Any, name: str = "A") -> Matrix:
+def as_numbers(A: Any, name: str = "A") -> DenseOrSparse:
     """A as an ndarray or sparse matrix of its own dtype and format. Its entries are not read."""
     matrix = as_array(A, name)
     if matrix.dtype.kind not in "biufc":
@@ -44,7 +44,7 @@ def as_numbers(A: Any, name: str = "A") -> Matrix:
     return matrix
 
 
-def as_matrix(A: Any, name: str = "A") -> Matrix:
+def as_matrix(A: Any, name: str = "A") -> DenseOrSparse:
     """A as a float64 or complex128 ndarray or canonical CSR array, with finite entries.
 
     The result may share memory with A, and must not be written to.
@@ -61,7 +61,7 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
     return matrix
 
 
-def require_finite(matrix: Matrix, name: str = "A", *, first_row: int = 0) -> None:
+def require_finite(matrix: DenseOrSparse, name: str = "A", *, first_row: int = 0) -> None:
     finite = np.isfinite(matrix.data if sp.issparse(matrix) else matrix)
     if not finite.all():
         i, j = _position(matrix, int(finite.argmin()))
@@ -71,7 +71,7 @@ def require_finite(matrix: Matrix, name: str = "A", *, first_row: int = 0) -> No
         )
 
 
-def _position(matrix: Matrix, entry: int) -> tuple[int, int]:
+def _position(matrix: DenseOrSparse, entry: int) -> tuple[int, int]:
     """The row and column of a stored entry of a dense or CSR matrix."""
     if sp.issparse(matrix):
         return int(matrix.indptr.searchsorted(entry, "right")) - 1, int(matrix.indices[entry])
@@ -108,7 +108,7 @@ def require_in_range(scales: Array) -> Array:
     return scales
 
 
-def require_bounded(unit: Matrix) -> None:
+def require_bounded(unit: DenseOrSparse) -> None:
     """Refuse entries so far above a unit diagonal that products with them would overflow."""
     values = unit.data if sp.issparse(unit) else unit
     parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
@@ -147,7 +147,7 @@ def asymmetry_allowed(A: Any) -> float:
     return min(max(1e-10, rounding), 5e-3)
 
 
-def hermitian_part(unit: Matrix, original: Matrix, allowed: float) -> Matrix:
+def hermitian_part(unit: DenseOrSparse, original: DenseOrSparse, allowed: float) -> DenseOrSparse:
     """`unit`, which is `original` with a unit diagonal, rid of any asymmetry from rounding."""
     # Two products tell an exactly Hermitian matrix, and need no transposed copy.
     probe = 2 + np.sin(np.arange(unit.shape[0]) ** 1.5)

@@ -17,7 +17,7 @@ LAYERS = [
     "solvers",
     "preconditioners",
     "optimize",
-    "conclusion",
+    "final_check",
     "cache verification iterations reductions tall products",
     "options progress",
     "methods",
@@ -26,6 +26,7 @@ LAYERS = [
     "certificate",
     "linalg io",
     "errors extras",
+    "spelling",
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 OPTIONAL = {"cvxpy", "h5py", "matplotlib", "mpi4py", "petsc4py", "scs", "skfem", "sklearn"}

@@ -15,7 +15,7 @@ from optpc.cli.scale import asks_for_baseline, exit_code
 
 if TYPE_CHECKING:
     from optpc.cli.comparison import Entry
-    from optpc.linalg.blocks import Matrix
+    from optpc.linalg.arrays import DenseOrSparse
     from optpc.scaling import Scaling
 
 _RIGHT_HAND_SIDES = 3
@@ -109,14 +109,14 @@ def _compare_one(
 
     from optpc.cli import comparison, matrices, scalings
     from optpc.plot import plot_scaling
-    from optpc.solvers.trial import SOLVERS, Trial
+    from optpc.solvers.monitored_solve import SOLVERS, MonitoredSolve
     from optpc.validation import as_matrix
 
     contents = matrices.read(file, reader)
     A = contents.matrix
     about = matrices.introduce(console, file, A)
     first, side = matrices.scale_as_suits(console, A, options)
-    trial = Trial(A, first, solver)
+    trial = MonitoredSolve(A, first, solver)
     ours = {"tuned" if options.get("objective") == "iterations" else "optimal": first}
     if "objective" not in options and trial.solver != "bicgstab":
         ours |= _tuned(console, A, first, options)
@@ -162,7 +162,7 @@ def _compare_one(
 
 
 def _tuned(
-    console: Console, A: Matrix, optimal: Scaling, options: dict[str, Any]
+    console: Console, A: DenseOrSparse, optimal: Scaling, options: dict[str, Any]
 ) -> dict[str, Scaling]:
     from optpc.cli.comparison import offers_tuning
     from optpc.cli.matrices import with_progress

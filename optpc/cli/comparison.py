@@ -15,12 +15,12 @@ from scipy.sparse.linalg import splu
 
 from optpc.cli.scalings import unproven
 from optpc.errors import held_warnings
-from optpc.linalg.blocks import Array, Matrix, adjoint, densified
+from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, densified
 from optpc.linalg.sparse import SparseOperator
 from optpc.optimize import optimal_scaling
 from optpc.scaling import Scaling
 from optpc.solvers.goal import norms
-from optpc.solvers.trial import Scales, Trial
+from optpc.solvers.monitored_solve import MonitoredSolve, Scales
 from optpc.verification import verify
 
 OURS = ("optimal", "tuned")
@@ -46,14 +46,16 @@ class Entry:
     pays_after: int | None = None
 
 
-def offers_tuning(A: Matrix, scaling: Scaling) -> bool:
+def offers_tuning(A: DenseOrSparse, scaling: Scaling) -> bool:
     """Whether ``objective="iterations"`` applies to this side and shape."""
     m, n = A.shape
     sides = {"symmetric": True, "right": m >= n, "left": m <= n, "both": False}
     return bool(sides[scaling.side])
 
 
-def contenders(A: Matrix, trial: Trial, ours: dict[str, Scaling]) -> list[tuple[Entry, Scales]]:
+def contenders(
+    A: DenseOrSparse, trial: MonitoredSolve, ours: dict[str, Scaling]
+) -> list[tuple[Entry, Scales]]:
     first = next(iter(ours.values()))
     began = time.perf_counter()
     scales = trial.baseline()
@@ -76,7 +78,11 @@ def contenders(A: Matrix, trial: Trial, ours: dict[str, Scaling]) -> list[tuple[
 
 
 def race(
-    trial: Trial, field: list[tuple[Entry, Scales]], B: Array, tolerance: float, limit: int | None
+    trial: MonitoredSolve,
+    field: list[tuple[Entry, Scales]],
+    B: Array,
+    tolerance: float,
+    limit: int | None,
 ) -> list[Entry]:
     """Fill in the mean iterations over the columns of B, the times, and when ours pay."""
     fewest, step, most = inf, inf, trial.limit(_SOLVE_ENTRIES)
@@ -121,7 +127,9 @@ def best_rival(entries: list[Entry]) -> Entry:
     return min(cheap, key=lambda e: (e.iterations if e.converged else inf, e.name != "jacobi"))
 
 
-def direct_solve(trial: Trial, b: Array, tolerance: float, iterations: float) -> dict[str, Any]:
+def direct_solve(
+    trial: MonitoredSolve, b: Array, tolerance: float, iterations: float
+) -> dict[str, Any]:
     """The seconds to factor and to solve. Empty if that looks costly, or is not accurate."""
     (m, n), tall = trial.matrix.shape, trial.least_squares
     if not (tall or (m == n and trial.has_full_row_rank)) or m < n:
@@ -157,7 +165,7 @@ def direct_wins_after(direct: dict[str, Any], best: Entry) -> int | None:
     return max(1, ceil(extra / saved)) if saved > 0 else None
 
 
-def _factored(B: Matrix, trial: Trial, products: float) -> Any:
+def _factored(B: DenseOrSparse, trial: MonitoredSolve, products: float) -> Any:
     m, n = B.shape
     if m * n * max(n, 100) > _DIRECT_FLOPS:
         if trial.side != "symmetric" or not sp.issparse(B):

@@ -15,7 +15,7 @@ from optpc.cli.console import Console, counted
 from optpc.errors import NotPositiveDefiniteError
 from optpc.io.contents import Contents
 from optpc.io.reading import read_system
-from optpc.linalg.blocks import Matrix
+from optpc.linalg.arrays import DenseOrSparse
 from optpc.linalg.sparse import scale_matrix
 from optpc.methods import METHODS
 from optpc.optimize import optimal_scaling
@@ -34,7 +34,7 @@ def read(file: str, reader: dict[str, Any]) -> Contents:
         raise ValueError(f"{file}: {error}") from None
 
 
-def introduce(console: Console, file: str, A: Matrix) -> dict[str, Any]:
+def introduce(console: Console, file: str, A: DenseOrSparse) -> dict[str, Any]:
     """Say what was read, and return the same for the JSON report."""
     (m, n), sparse, is_complex = A.shape, sp.issparse(A), A.dtype.kind == "c"
     nonzeros = int(np.count_nonzero(A.data if sparse else A))
@@ -45,7 +45,7 @@ def introduce(console: Console, file: str, A: Matrix) -> dict[str, Any]:
     return {"file": file, "shape": [m, n], "nonzeros": nonzeros, "complex": is_complex}
 
 
-def may_be_definite(A: Matrix) -> bool:
+def may_be_definite(A: DenseOrSparse) -> bool:
     """Whether A is Hermitian, and its diagonal is positive but for empty rows."""
     if A.shape[0] != A.shape[1]:
         return False
@@ -68,7 +68,7 @@ def with_progress(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def scale_as_suits(
-    console: Console, A: Matrix, options: dict[str, Any]
+    console: Console, A: DenseOrSparse, options: dict[str, Any]
 ) -> tuple[Scaling, dict[str, Any]]:
     """The scaling on the given side, or else on the one that suits A, and a report of the side."""
     keywords = with_progress(options)
@@ -102,7 +102,7 @@ def _allows(options: dict[str, Any], side: Side) -> bool:
     )
 
 
-def _other_side(A: Matrix, options: dict[str, Any]) -> tuple[Side, str]:
+def _other_side(A: DenseOrSparse, options: dict[str, Any]) -> tuple[Side, str]:
     m, n = A.shape
     if not _allows(options, "right"):
         return "both", "the method scales nothing else"

@@ -96,7 +96,7 @@ def asks_for_baseline(options: dict[str, Any]) -> bool:
 
 
 def _gain(scaling: Scaling) -> str:
-    from optpc.solvers.trial import baseline_name
+    from optpc.solvers.monitored_solve import baseline_name
 
     baseline, gain = baseline_name(scaling.side), scaling.cond_baseline / scaling.cond
     if scaling.cond_baseline <= 1.05 * scaling.lower_bound:

@@ -14,7 +14,7 @@ from optpc.certificate import Side
 from optpc.cli.matrices import may_be_definite
 from optpc.io.reading import read_matrix
 from optpc.io.writing import require_ending, write_arrays
-from optpc.linalg.blocks import Array, Matrix, densified
+from optpc.linalg.arrays import Array, DenseOrSparse, densified
 from optpc.scaling import Scaling
 
 PLAIN = "plain file"
@@ -41,7 +41,7 @@ def write(name: str, scaling: Scaling, column_names: Sequence[str] | None) -> st
     return "the scales, row and col"
 
 
-def read(name: str, A: Matrix) -> Scaling:
+def read(name: str, A: DenseOrSparse) -> Scaling:
     """The scaling in a file, which must have the sizes of A."""
     if Path(name).suffix.lower() in _OURS or _is_archive(name):
         scaling = Scaling.load(name)
@@ -118,7 +118,7 @@ def _read_plain(name: str) -> tuple[Array, Array]:
     return np.array(vectors[0].real), np.array(vectors[1].real)
 
 
-def _side_of(row: Array, col: Array, A: Matrix) -> Side:
+def _side_of(row: Array, col: Array, A: DenseOrSparse) -> Side:
     if np.array_equal(row, col) and may_be_definite(A):
         return "symmetric"
     return "right" if (row == 1).all() else "left" if (col == 1).all() else "both"

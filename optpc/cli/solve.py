@@ -13,7 +13,7 @@ from optpc.cli.paths import require_files
 
 if TYPE_CHECKING:
     from optpc.io.contents import Contents
-    from optpc.linalg.blocks import Array
+    from optpc.linalg.arrays import Array
 
 _NAMED_SCALINGS = ("auto", "jacobi", "optimal")
 _ROWS_SHOWN, _COLUMNS_SHOWN = 20, 4

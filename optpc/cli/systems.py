@@ -11,7 +11,7 @@ import numpy as np
 
 from optpc.cli.matrices import may_be_definite
 from optpc.errors import NotPositiveDefiniteError, held_warnings, warn
-from optpc.linalg.blocks import Array, Matrix
+from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.linalg.sparse import scale_matrix
 from optpc.scaling import Scaling
 from optpc.solvers.goal import norms
@@ -22,7 +22,7 @@ _MOST_PASSES = 6
 
 
 def solve_as_suits(
-    A: Matrix,
+    A: DenseOrSparse,
     B: Array,
     scaling: Scaling | str,
     least_squares: bool,
@@ -50,7 +50,9 @@ def solve_as_suits(
     return problem, replace(solution, seconds=time.perf_counter() - began)
 
 
-def _refined(A: Matrix, B: Array, scaling: Scaling | str, settings: dict[str, Any]) -> Solution:
+def _refined(
+    A: DenseOrSparse, B: Array, scaling: Scaling | str, settings: dict[str, Any]
+) -> Solution:
     """Normal equations can meet their tolerance far from A x = b, so hold x to the latter."""
     row, weighted = np.ones(len(B)), A
     if isinstance(scaling, Scaling) and scaling.side != "right":

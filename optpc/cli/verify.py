@@ -11,7 +11,7 @@ from optpc.cli.flags import Command, json_flag, reader_flags
 from optpc.cli.paths import require_files
 
 if TYPE_CHECKING:
-    from optpc.linalg.blocks import Matrix
+    from optpc.linalg.arrays import DenseOrSparse
     from optpc.scaling import Scaling
 
 
@@ -44,7 +44,7 @@ def verify(console: Console, file: str, scaling_file: str, reader: dict[str, Any
     return Exit.DONE if found["holds"] else Exit.FAILED_PROOF
 
 
-def _recheck(console: Console, A: Matrix, scaling: Scaling) -> dict[str, Any]:
+def _recheck(console: Console, A: DenseOrSparse, scaling: Scaling) -> dict[str, Any]:
     from optpc import verification
     from optpc.scaling import percent
 
@@ -81,13 +81,13 @@ def _recheck(console: Console, A: Matrix, scaling: Scaling) -> dict[str, Any]:
     }
 
 
-def _measure(console: Console, A: Matrix, scaling: Scaling) -> dict[str, Any]:
+def _measure(console: Console, A: DenseOrSparse, scaling: Scaling) -> dict[str, Any]:
     from dataclasses import replace
 
     from optpc import verification
     from optpc.errors import NotPositiveDefiniteError
     from optpc.optimize import optimal_scaling
-    from optpc.solvers.trial import baseline_name
+    from optpc.solvers.monitored_solve import baseline_name
 
     try:
         baseline = optimal_scaling(A, scaling.side, method="jacobi")

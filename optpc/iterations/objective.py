@@ -9,12 +9,12 @@ from math import log
 import numpy as np
 
 from optpc.iterations.probes import Adjoint, given_probes, random_probes
-from optpc.iterations.search import Search, Verdict
-from optpc.iterations.trials import OutOfTimeError, Trials
-from optpc.linalg.blocks import EPSILON, Array
+from optpc.linalg.arrays import EPSILON, Array
 from optpc.linalg.pencil import Spectrum
 from optpc.linalg.threads import single_blas_thread
-from optpc.methods.run import Candidate, Run
+from optpc.methods.iterations.search import Search, Verdict
+from optpc.methods.iterations.trials import OutOfTimeError, Trials
+from optpc.methods.support.run import Candidate, Run
 from optpc.options import Options
 from optpc.problem import OperatorProblem
 from optpc.reductions.base import ColumnReduction, Reduction

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from optpc import validation
-from optpc.linalg.blocks import Array, scale_rows
+from optpc.linalg.arrays import Array, scale_rows
 from optpc.linalg.operators import Operator, Processes
+from optpc.methods.iterations.trials import Probes
 from optpc.reductions.base import ColumnReduction
 
 Adjoint = Callable[[Array], Array]
@@ -20,22 +20,6 @@ Adjoint = Callable[[Array], Array]
 # The search draws this many, and as many again are kept for the last trial alone.
 _HALF = 8
 _LEAST_DEGREE, _MOST_DEGREE = 32, 4000
-
-
-@dataclass
-class Probes:
-    search: Array
-    """Those that the search may learn from."""
-    final: Array
-    """Those on which its winner meets the baseline."""
-    _used: int = 0
-
-    def draw(self, count: int) -> Array:
-        """The next few of `search`, round and round."""
-        available = self.search.shape[1]
-        columns = (self._used + np.arange(min(count, available))) % available
-        self._used += count
-        return self.search[:, columns]
 
 
 def adjoint_of(A: Any) -> Adjoint | None:

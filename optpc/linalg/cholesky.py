@@ -11,7 +11,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg import kernels
-from optpc.linalg.blocks import LANES, Array, Matrix, empty_block
+from optpc.linalg.arrays import LANES, Array, DenseOrSparse, empty_block
 from optpc.linalg.operators import Operator
 from optpc.linalg.threads import interruptibly
 
@@ -25,7 +25,7 @@ _NO_PIVOTING: dict[str, Any] = {
 _INSTANT = 3000
 
 
-def _as_csc(matrix: Matrix) -> Matrix:
+def _as_csc(matrix: DenseOrSparse) -> DenseOrSparse:
     """A Hermitian CSR matrix by columns, with the 32-bit indices that SuperLU wants."""
     if not matrix.has_sorted_indices:
         matrix = matrix.sorted_indices()
@@ -33,12 +33,12 @@ def _as_csc(matrix: Matrix) -> Matrix:
     return sp.csc_array((matrix.data.conj(), indices, starts), shape=matrix.shape)
 
 
-def _dense_rows(matrix: Matrix) -> Array:
+def _dense_rows(matrix: DenseOrSparse) -> Array:
     """The rows that would make minimum degree take quadratic time."""
     return cast(Array, np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5)
 
 
-def minimum_degree_order(matrix: Matrix) -> Array:
+def minimum_degree_order(matrix: DenseOrSparse) -> Array:
     """The rows in a good order of elimination, with the nearly dense ones last."""
     dense = _dense_rows(matrix)
     kept = np.flatnonzero(~dense)
@@ -57,7 +57,7 @@ def minimum_degree_order(matrix: Matrix) -> Array:
     return np.concatenate([first, np.flatnonzero(dense)]).astype(np.int32)
 
 
-def _factorize(matrix: Matrix, order: Array | None) -> tuple[Any, Array]:
+def _factorize(matrix: DenseOrSparse, order: Array | None) -> tuple[Any, Array]:
     """SuperLU's factors of the matrix in this order, or in its own, and their pivots."""
     ordered = matrix if order is None else matrix[order][:, order]
     spec = _MINIMUM_DEGREE if order is None else "NATURAL"
@@ -71,7 +71,7 @@ def _factorize(matrix: Matrix, order: Array | None) -> tuple[Any, Array]:
     return lu, pivots
 
 
-def sparse_inverse(matrix: Matrix, order: Array | None = None) -> Operator:
+def sparse_inverse(matrix: DenseOrSparse, order: Array | None = None) -> Operator:
     large = matrix.shape[0] > _INSTANT
     if order is None and large and _dense_rows(matrix).any():
         order = minimum_degree_order(matrix)
@@ -84,7 +84,7 @@ def sparse_inverse(matrix: Matrix, order: Array | None = None) -> Operator:
 
 
 class _SuperLUInverse(Operator):
-    def __init__(self, matrix: Matrix, order: Array | None) -> None:
+    def __init__(self, matrix: DenseOrSparse, order: Array | None) -> None:
         super().__init__(matrix.shape[0], matrix.dtype)
         self._lu = _factorize(matrix, order)[0]
         self._order = slice(None) if order is None else order
@@ -98,7 +98,7 @@ class _SuperLUInverse(Operator):
 class _CompiledInverse(Operator):
     """Keeps L and D alone, and solves for LANES columns in the time of one."""
 
-    def __init__(self, matrix: Matrix, order: Array | None) -> None:
+    def __init__(self, matrix: DenseOrSparse, order: Array | None) -> None:
         super().__init__(matrix.shape[0], matrix.dtype)
         lu, pivots = _factorize(matrix, order)
         place = np.empty(self.rows, np.int32)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import Array, Matrix, adjoint, densified, inner
+from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, densified, inner
 from optpc.linalg.operators import Operator
 
 _QR_BLOCK_ENTRIES = 1 << 21
@@ -23,14 +23,14 @@ def cholesky(matrix: Array) -> Array:
         raise NotPositiveDefiniteError("its Cholesky factorisation fails") from None
 
 
-def triangular_factor(matrix: Matrix) -> Array:
+def triangular_factor(matrix: DenseOrSparse) -> Array:
     """The R of a QR factorisation, taken a block of rows at a time to keep O(n²) memory."""
     m, n = matrix.shape
     height = max(4 * n, _QR_BLOCK_ENTRIES // n)
     return stacked_factor(matrix[first : first + height] for first in range(0, m, height))
 
 
-def stacked_factor(blocks: Iterable[Matrix]) -> Array:
+def stacked_factor(blocks: Iterable[DenseOrSparse]) -> Array:
     """The R of a QR factorisation of these blocks of rows, of which one is held at a time."""
     above: list[Array] = []
     for block in blocks:

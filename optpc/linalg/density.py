@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
 
-from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint, densified
+from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, adjoint, densified
 from optpc.linalg.operators import ProductOperator
 
 _DENSE_FLOPS = 2e9
@@ -23,7 +23,7 @@ class Profile(NamedTuple):
     exact: bool
 
 
-def singular_profile(matrix: Matrix, *, semidefinite: bool) -> Profile:
+def singular_profile(matrix: DenseOrSparse, *, semidefinite: bool) -> Profile:
     """Of a matrix whose largest entry is about 1. Values lost in rounding are left out."""
     m, n = matrix.shape
     size = min(m, n)
@@ -34,7 +34,7 @@ def singular_profile(matrix: Matrix, *, semidefinite: bool) -> Profile:
     return Profile(np.arange(1, len(values) + 1), values, exact=True)
 
 
-def _estimated(matrix: Matrix, semidefinite: bool) -> Profile:
+def _estimated(matrix: DenseOrSparse, semidefinite: bool) -> Profile:
     """Stochastic Lanczos quadrature: a Ritz value's weight is its share of the eigenvalues."""
     wide, tall = (adjoint(matrix), matrix)[:: 1 if matrix.shape[0] >= matrix.shape[1] else -1]
     size, rng = tall.shape[1], np.random.default_rng(0)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optpc.linalg.blocks import LANES, Array
+from optpc.linalg.arrays import LANES, Array
 from optpc.linalg.operators import ALONE, Processes
 
 # Up to this size, reading the diagonal off costs less than the optimisation that follows.

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from optpc.linalg import kernels
-from optpc.linalg.blocks import Array, Matrix
+from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.linalg.cholesky import minimum_degree_order
 from optpc.linalg.memory import fits, usable_bytes
 
@@ -41,7 +41,7 @@ def _cost_of(counts: Array) -> float:
 
 
 class FillForecast:
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: DenseOrSparse) -> None:
         self._matrix = matrix
         self.order: Array | None = None
         """The elimination order, if the forecast went as far as finding one."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import Array, column_inners, empty_block
+from optpc.linalg.arrays import Array, column_inners, empty_block
 from optpc.linalg.operators import Operator
 
 

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from optpc.linalg.blocks import LANES, Array, Matrix, empty_block
+from optpc.linalg.arrays import LANES, Array, DenseOrSparse, empty_block
 from optpc.linalg.threads import over_ranges, thread_count
 
 try:
@@ -20,14 +20,14 @@ except ImportError:
 _ENTRIES_PER_THREAD = 150_000
 
 
-def csr_pattern(matrix: Matrix) -> tuple[Array, Array]:
+def csr_pattern(matrix: DenseOrSparse) -> tuple[Array, Array]:
     return (
         np.ascontiguousarray(matrix.indptr, np.int64),
         np.ascontiguousarray(matrix.indices, np.int32),
     )
 
 
-def csr_arrays(matrix: Matrix) -> tuple[Array, Array, Array]:
+def csr_arrays(matrix: DenseOrSparse) -> tuple[Array, Array, Array]:
     """The row starts, columns and values in the kernels' types, copied only if they differ."""
     return (*csr_pattern(matrix), np.ascontiguousarray(matrix.data, np.float64))
 
@@ -39,7 +39,7 @@ class CsrKernel:
     same bits on any number of threads. `multiply` leaves all else to SciPy.
     """
 
-    def __init__(self, matrix: Matrix, *, threads: int | None = None) -> None:
+    def __init__(self, matrix: DenseOrSparse, *, threads: int | None = None) -> None:
         self.matrix = matrix
         self.compiled = (
             native is not None and matrix.dtype == np.float64 and max(matrix.shape) < 2**31

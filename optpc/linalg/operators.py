@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from optpc.linalg.blocks import Array, inner, row_norms, scale_rows
+from optpc.linalg.arrays import Array, inner, row_norms, scale_rows
 
 Summable = TypeVar("Summable", float, Array)
 

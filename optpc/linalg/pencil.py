@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import EPSILON, Array
+from optpc.linalg.arrays import EPSILON, Array
 from optpc.linalg.iterative import IterativeInverse, chebyshev, conjugate_gradients
 from optpc.linalg.lanczos import HIGH, LOW, Lanczos
 from optpc.linalg.operators import Operator

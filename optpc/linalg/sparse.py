@@ -8,14 +8,14 @@ from typing import cast
 import numpy as np
 import scipy.sparse as sp
 
-from optpc.linalg.blocks import LANES, Array, Matrix
+from optpc.linalg.arrays import LANES, Array, DenseOrSparse
 from optpc.linalg.cholesky import sparse_inverse
 from optpc.linalg.fill import FillForecast
 from optpc.linalg.kernels import CsrKernel, run_lanczos
 from optpc.linalg.operators import Operator
 
 
-def scale_matrix(row: Array | None, matrix: Matrix, col: Array | None) -> Matrix:
+def scale_matrix(row: Array | None, matrix: DenseOrSparse, col: Array | None) -> DenseOrSparse:
     """diag(row) @ matrix @ diag(col), dense or CSR. A CSR result shares the index arrays."""
     if not sp.issparse(matrix):
         scaled = matrix if row is None else row[:, None] * matrix
@@ -31,7 +31,7 @@ def scale_matrix(row: Array | None, matrix: Matrix, col: Array | None) -> Matrix
 class SparseOperator(Operator):
     """A Hermitian CSR matrix, on the compiled kernels where they apply."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: DenseOrSparse) -> None:
         super().__init__(matrix.shape[0], matrix.dtype)
         self.matrix = matrix
         self._kernel = CsrKernel(matrix)

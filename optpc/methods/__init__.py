@@ -10,7 +10,7 @@ from typing import cast
 
 from optpc.certificate import SIDES, Side
 from optpc.linalg.threads import single_blas_thread
-from optpc.methods.run import Candidate, Run
+from optpc.methods.support.run import Candidate, Run
 from optpc.problem import Problem
 
 
@@ -56,24 +56,24 @@ METHODS = _Table(
     {
         "auto": Method("auto", SIDES, distributed=True, threaded=True),
         "low-rank": Method(
-            "low_rank", (*_COLUMNS, "both"), distributed=True, inverting="two_sided_power"
+            "low_rank", (*_COLUMNS, "both"), distributed=True, inverting="two_sided.power_iteration"
         ),
         "interior-point": Method("interior_point", SIDES, threaded=True),
-        "dual-scaling": Method("dual_scaling", _ONE_SIDED),
-        "dual-scaling-cg": Method("dual_scaling", _ONE_SIDED, keywords={"iterative": True}),
-        "potential-reduction": Method("potential_reduction", SIDES),
+        "dual-scaling": Method("paper.dual_scaling", _ONE_SIDED),
+        "dual-scaling-cg": Method("paper.dual_scaling", _ONE_SIDED, keywords={"iterative": True}),
+        "potential-reduction": Method("paper.potential_reduction", SIDES),
         "potential-reduction-approximate": Method(
-            "potential_reduction", SIDES, keywords={"exact": False}
+            "paper.potential_reduction", SIDES, keywords={"exact": False}
         ),
-        "bisection": Method("bisection", SIDES),
-        "alternating": Method("alternating", ("both",)),
-        "subgradient": Method("subgradient", _COLUMNS),
-        "first-order": Method("first_order", _COLUMNS),
-        "cvxpy": Method("cvxpy_models", SIDES),
-        "jacobi": Method("jacobi", SIDES, heuristic=True),
-        "ruiz": Method("ruiz", SIDES, heuristic=True),
-        "sinkhorn": Method("sinkhorn", SIDES, heuristic=True),
-        "frobenius": Method("frobenius", SIDES, heuristic=True),
+        "bisection": Method("paper.bisection", SIDES),
+        "alternating": Method("paper.alternating", ("both",)),
+        "subgradient": Method("paper.subgradient", _COLUMNS),
+        "first-order": Method("paper.first_order", _COLUMNS),
+        "cvxpy": Method("paper.cvxpy_models", SIDES),
+        "jacobi": Method("baselines.jacobi", SIDES, heuristic=True),
+        "ruiz": Method("baselines.ruiz", SIDES, heuristic=True),
+        "sinkhorn": Method("baselines.sinkhorn", SIDES, heuristic=True),
+        "frobenius": Method("baselines.frobenius", SIDES, heuristic=True),
     }
 )
 

@@ -13,13 +13,15 @@ from dataclasses import replace
 import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import Array, adjoint, row_norms
+from optpc.linalg.arrays import Array, adjoint, row_norms
 from optpc.linalg.dense import FactoredOperator, triangular_factor
-from optpc.methods import interior_point, low_rank, reducible, ruiz, two_sided_power
-from optpc.methods.block_form import diagonal_blocks
-from optpc.methods.incumbent import Incumbent
+from optpc.methods import interior_point, low_rank
+from optpc.methods.baselines import ruiz
 from optpc.methods.interior_point import capping
-from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
+from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
+from optpc.methods.two_sided import power_iteration, reducible
+from optpc.methods.two_sided.block_triangular import diagonal_blocks
 from optpc.problem import DenseProblem, OperatorProblem, Problem
 
 # About ten seconds a step on one core: n = 3,000 for one side, and n = 2,000 for both.
@@ -75,7 +77,7 @@ def _solve_uncapped(problem: Problem, run: Run) -> Candidate:
 
 def _solve_whole(problem: DenseProblem, run: Run) -> Candidate:
     if problem.side == "both" and problem.shape[0] == problem.size:
-        return _with_takeover(two_sided_power.solve, problem, run)
+        return _with_takeover(power_iteration.solve, problem, run)
     answer = interior_point.solve(problem, run, most_work=_BEARABLE_WORK)
     return replace(answer, method="interior-point")
 

@@ -18,10 +18,10 @@ from math import inf
 import numpy as np
 
 from optpc.certificate import Certificate
-from optpc.linalg.blocks import LANES, Array, empty_block, row_norms, squared_row_norms
+from optpc.linalg.arrays import LANES, Array, empty_block, row_norms, squared_row_norms
 from optpc.linalg.threads import single_blas_thread
-from optpc.methods.incumbent import Incumbent
-from optpc.methods.run import ROUNDING, STALLED, Candidate, Run
+from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
 _OUT_OF_REACH = "products alone cannot find the lowest eigenvalue (pass inverse=, or the entries)"

@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 import scipy.sparse as sp
 
-from optpc.linalg.blocks import LANES, Array, Matrix, adjoint
+from optpc.linalg.arrays import LANES, Array, DenseOrSparse, adjoint
 from optpc.linalg.kernels import CsrKernel
 from optpc.linalg.operators import Operator
 from optpc.linalg.sparse import scale_matrix
@@ -21,7 +21,7 @@ from optpc.petsc.halo import Halo
 from optpc.petsc.ranks import MpiRanks
 
 
-def _kernel(matrix: Matrix) -> CsrKernel:
+def _kernel(matrix: DenseOrSparse) -> CsrKernel:
     # The other cores belong to the other ranks.
     return CsrKernel(sp.csr_array(matrix), threads=1)
 
@@ -39,7 +39,7 @@ class DistributedMatrix:
     ranks: MpiRanks
 
     @classmethod
-    def of_rows(cls, rows: Matrix, ranges: Array, ranks: MpiRanks) -> DistributedMatrix:
+    def of_rows(cls, rows: DenseOrSparse, ranges: Array, ranks: MpiRanks) -> DistributedMatrix:
         """`rows` is CSR with global column numbers, and `ranges` says who owns which columns."""
         first, last = (int(edge) for edge in ranges[ranks.rank : ranks.rank + 2])
         foreign = np.flatnonzero((rows.indices < first) | (rows.indices >= last))
@@ -61,7 +61,7 @@ class DistributedMatrix:
     def dtype(self) -> np.dtype[np.generic]:
         return cast("np.dtype[np.generic]", self.own.matrix.dtype)
 
-    def with_entries(self, own: Matrix, ghost: Matrix) -> DistributedMatrix:
+    def with_entries(self, own: DenseOrSparse, ghost: DenseOrSparse) -> DistributedMatrix:
         return replace(self, own=_kernel(own), ghost=_kernel(ghost))
 
     def scaled(self, row: Array | None, col: Array) -> DistributedMatrix:
@@ -97,7 +97,7 @@ class DistributedMatrix:
         self.halo.give_back(peaks[1], peaks[0], np.maximum)
         unit = np.where(peaks[0] > 0, peaks[0], 1)
 
-        def squares(part: Matrix, units: Array) -> Array:
+        def squares(part: DenseOrSparse, units: Array) -> Array:
             sizes = np.abs(part.data) / units[part.indices]
             return np.bincount(part.indices, sizes**2, part.shape[1]).astype(float)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 
 
 class Halo:

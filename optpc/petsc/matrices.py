@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from optpc.linalg.blocks import Array, Matrix, inner
+from optpc.linalg.arrays import Array, DenseOrSparse, inner
 from optpc.petsc.ranks import Ranks
 
 Mat: TypeAlias = Any
@@ -167,7 +167,7 @@ def _errors_unprinted() -> Iterator[None]:
         PETSc.Sys.popErrorHandler()
 
 
-def _entries(mat: Mat, ranks: Ranks) -> Matrix | None:
+def _entries(mat: Mat, ranks: Ranks) -> DenseOrSparse | None:
     from petsc4py import PETSc
 
     kind = mat.getType()
@@ -189,7 +189,7 @@ def _entries(mat: Mat, ranks: Ranks) -> Matrix | None:
         return _rows(copy) if acts_alike(mat, copy, ranks) else None
 
 
-def _rows(aij: Mat) -> Matrix:
+def _rows(aij: Mat) -> DenseOrSparse:
     starts, columns, values = aij.getValuesCSR()
     return sp.csr_array(
         (values.astype(scalar_type(), copy=False), columns, starts),
@@ -197,7 +197,7 @@ def _rows(aij: Mat) -> Matrix:
     )
 
 
-def local_rows(mat: Mat, ranks: Ranks) -> Matrix | None:
+def local_rows(mat: Mat, ranks: Ranks) -> DenseOrSparse | None:
     """A CSR copy of this rank's rows, with global column numbers. None for a shell."""
     rows = _entries(mat, ranks)
     if rows is None:
@@ -215,7 +215,7 @@ def local_rows(mat: Mat, ranks: Ranks) -> Matrix | None:
     return rows
 
 
-def clear_constrained_columns(rows: Matrix, mat: Mat, ranks: Ranks) -> None:
+def clear_constrained_columns(rows: DenseOrSparse, mat: Mat, ranks: Ranks) -> None:
     """Clear the columns of the unknowns whose row of a square Mat has only its diagonal entry.
 
     That is how MatZeroRows leaves Dirichlet conditions. Such a matrix is not symmetric, but is

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optpc.errors import held_warnings, warn
-from optpc.linalg.blocks import scale_rows
-from optpc.petsc import roles, settings
+from optpc.linalg.arrays import scale_rows
+from optpc.petsc import ksp_requirements, settings
 from optpc.petsc.matrices import is_nonsymmetric, is_normal, is_square, null_space
 from optpc.petsc.ranks import Ranks, ranks_of
-from optpc.petsc.routes import local_part, scale_mat
+from optpc.petsc.scale_mat import local_part, scale_mat
 from optpc.scaling import Scaling, Step
 
 _RECORD = "optpc"
@@ -92,7 +92,7 @@ class OptimalPC:
         if (kind := ksp.getType()) != self._ksp and not (self._factors and pc.getFailedReason()):
             self._prepare(pc, kind, solving=True)
             self._ksp = kind
-        if kind in roles.NORMAL_EQUATIONS and self._is_stale(pc):
+        if kind in ksp_requirements.NORMAL_EQUATIONS and self._is_stale(pc):
             with ranks_of(pc.comm) as ranks:
                 _reissue([_STALE], _prefix(pc), ranks)
 
@@ -189,9 +189,9 @@ class OptimalPC:
             self.scaling = None
         self._read_options(pc)
         side = self._keywords.get("side")
-        role = roles.choose(amat, pmat, side, ksp, ranks)
+        role = ksp_requirements.choose(amat, pmat, side, ksp, ranks)
         if solving and ksp is not None:
-            roles.check(role, amat, pmat, ksp, ranks)
+            ksp_requirements.check(role, amat, pmat, ksp, ranks)
         if 0 in role.mat.getSize():
             self._install(pc, np.ones(0), np.ones(0))
             return
@@ -205,7 +205,7 @@ class OptimalPC:
         self._install(pc, *role.factors(self.scaling))
         pc.setFailedReason(pc.FailedReason.NOERROR)
 
-    def _scaling_for(self, pc: Any, role: roles.Role, ranks: Ranks) -> Scaling:
+    def _scaling_for(self, pc: Any, role: ksp_requirements.Role, ranks: Ranks) -> Scaling:
         amat, pmat = pc.getOperators()
         last: _Record | None = pc.getAttr(_RECORD)
         keywords = {**self._keywords, "side": role.side}
@@ -283,7 +283,7 @@ def _shape(scaling: Scaling) -> tuple[int, int]:
     return len(scaling.row), len(scaling.col)
 
 
-def _fits(scaling: Scaling, role: roles.Role) -> bool:
+def _fits(scaling: Scaling, role: ksp_requirements.Role) -> bool:
     return scaling.side == role.side and _shape(scaling) == role.mat.getLocalSize()
 
 

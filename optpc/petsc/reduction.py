@@ -12,12 +12,12 @@ import numpy as np
 from optpc import validation
 from optpc.certificate import Certificate, Side
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import LANES, Array, row_norms, scale_rows, squared_row_norms
+from optpc.linalg.arrays import LANES, Array, row_norms, scale_rows, squared_row_norms
 from optpc.linalg.iterative import conjugate_gradients
 from optpc.linalg.lanczos import HIGH, Lanczos
 from optpc.linalg.operators import Operator
 from optpc.linalg.pencil import Pencil
-from optpc.methods.run import Candidate, Run
+from optpc.methods.support.run import Candidate, Run
 from optpc.options import Options
 from optpc.petsc.matrices import asymmetry, is_square
 from optpc.petsc.sources import Restricted, Source

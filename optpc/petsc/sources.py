@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import scipy.sparse as sp
 
-from optpc.linalg.blocks import Array, Matrix, scale_rows
+from optpc.linalg.arrays import Array, DenseOrSparse, scale_rows
 from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.operators import Operator, ProductOperator
 from optpc.petsc.distributed import DistributedGram, DistributedMatrix, DistributedOperator
@@ -62,7 +62,7 @@ class Entries(Source):
     matrix: DistributedMatrix
     noise = 1e-10
 
-    def __init__(self, mat: Mat, rows: Matrix, ranks: MpiRanks, gram: bool) -> None:
+    def __init__(self, mat: Mat, rows: DenseOrSparse, ranks: MpiRanks, gram: bool) -> None:
         super().__init__(mat, ranks, gram)
         self.matrix = DistributedMatrix.of_rows(rows, mat.getOwnershipRangesColumn(), ranks)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from optpc.methods.run import Run
+from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.products import Products
 from optpc.reductions.base import Reduction

@@ -11,9 +11,9 @@ import scipy.linalg as sl
 
 from optpc import methods
 from optpc.certificate import Certificate, Side
-from optpc.linalg.blocks import Array, scale_rows
+from optpc.linalg.arrays import Array, scale_rows
 from optpc.linalg.operators import Operator
-from optpc.methods.run import Candidate, Run
+from optpc.methods.support.run import Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
 RANK_TOLERANCE = 1e-10

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as sl
 
-from optpc.linalg.blocks import Array, Matrix, adjoint, densified
+from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, densified
 from optpc.linalg.memory import require_memory
 from optpc.methods import METHODS, require_method
-from optpc.methods.balance import equilibrate
-from optpc.methods.run import Candidate, Run
+from optpc.methods.support.equilibration import equilibrate
+from optpc.methods.support.run import Candidate, Run
 from optpc.options import Options
 from optpc.problem import DenseProblem
 from optpc.reductions.base import RANK_TOLERANCE, Reduction
@@ -21,7 +21,7 @@ from optpc.reductions.dense import DENSE_COPIES, DenseReduction
 from optpc.reductions.units import unit_columns
 
 
-def reduce_both(matrix: Matrix, options: Options, asymmetry: float) -> Reduction:
+def reduce_both(matrix: DenseOrSparse, options: Options, asymmetry: float) -> Reduction:
     require_method(options.method, "both", 'side="both"')
     unit = unit_columns(matrix)
     m, n = unit.matrix.shape

@@ -16,10 +16,10 @@ import scipy.linalg as sl
 from optpc import methods
 from optpc.certificate import Certificate, Side, semidefinite_bound
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import LANES, Array, adjoint
+from optpc.linalg.arrays import LANES, Array, adjoint
 from optpc.linalg.memory import fits
 from optpc.linalg.operators import Operator
-from optpc.methods.run import Candidate, Run, SpreadCap
+from optpc.methods.support.run import Candidate, Run, SpreadCap
 from optpc.problem import DenseProblem, Problem
 from optpc.reductions.base import RANK_TOLERANCE
 from optpc.reductions.dense import cond_from_below

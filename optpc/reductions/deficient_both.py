@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc import methods
-from optpc.linalg.blocks import Array, adjoint
+from optpc.linalg.arrays import Array, adjoint
 from optpc.linalg.pencil import Spectrum
-from optpc.methods.run import Candidate, Run
+from optpc.methods.support.run import Candidate, Run
 from optpc.problem import DenseProblem
 from optpc.reductions.deficient import MOST_RANK, solve_rows
 from optpc.reductions.dense import DenseReduction

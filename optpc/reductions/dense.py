@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.certificate import Certificate
-from optpc.linalg.blocks import EPSILON, Array, scale_rows
-from optpc.methods.run import Candidate
+from optpc.linalg.arrays import EPSILON, Array, scale_rows
+from optpc.methods.support.run import Candidate
 from optpc.problem import DenseProblem
 from optpc.reductions.base import Reduction, embed
 

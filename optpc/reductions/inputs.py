@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from optpc import validation
-from optpc.linalg.blocks import Matrix
-from optpc.methods.run import Run
+from optpc.linalg.arrays import DenseOrSparse
+from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.products import Products, is_operator
 from optpc.tall import Sliced, compress, is_stream
@@ -20,7 +20,7 @@ _MOST_COLUMNS_READ, _MOST_ENTRIES_READ = 500, 4_000_000
 class Stored:
     """A in double precision, or the stand-in for its rows ("right") or its columns ("left")."""
 
-    matrix: Matrix
+    matrix: DenseOrSparse
     asymmetry: float
     """The relative size of the rounding errors in the user's entries."""
     stands_for: int | None = None

@@ -10,12 +10,12 @@ import numpy as np
 
 from optpc import validation
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.memory import fits
 from optpc.linalg.operators import Operator, ProductOperator
 from optpc.methods import require_method
-from optpc.methods.run import Run
+from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.products import Products, scaled_inverse
 from optpc.reductions.base import ColumnReduction, Reduction, pose

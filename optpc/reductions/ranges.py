@@ -9,9 +9,9 @@ from typing import cast
 import numpy as np
 
 from optpc.certificate import Certificate, lower_bound
-from optpc.linalg.blocks import LANES, Array, Matrix, adjoint, inner, row_norms
+from optpc.linalg.arrays import LANES, Array, DenseOrSparse, adjoint, inner, row_norms
 from optpc.linalg.iterative import conjugate_gradients
-from optpc.methods.run import Candidate, Run
+from optpc.methods.support.run import Candidate, Run
 from optpc.problem import OperatorProblem
 from optpc.reductions.base import ColumnReduction, embed
 from optpc.reductions.units import UnitColumns
@@ -42,7 +42,7 @@ def fortified(
     return best
 
 
-def shortest(matrix: Matrix, target: Array, solve: Callable[[Array], Array]) -> Array:
+def shortest(matrix: DenseOrSparse, target: Array, solve: Callable[[Array], Array]) -> Array:
     """The least X with Aᴴ X = target, where `solve` inverts Aᴴ A.
 
     Refinement repairs what the normal equations lose.

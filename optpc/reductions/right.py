@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import Matrix, adjoint, densified
+from optpc.linalg.arrays import DenseOrSparse, adjoint, densified
 from optpc.linalg.dense import FactoredOperator, triangular_factor
 from optpc.linalg.memory import fits
 from optpc.linalg.operators import Operator, ProductOperator
 from optpc.methods import require_method
-from optpc.methods.run import Run
+from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.problem import DenseProblem, OperatorProblem
 from optpc.products import scaled_inverse
@@ -29,7 +29,7 @@ from optpc.reductions.units import UnitColumns, stored_adjoint, unit_columns
 _GRAM_ENTRIES, _GRAM_GROWTH = 1e7, 30
 
 
-def gram_operator(matrix: Matrix) -> Operator:
+def gram_operator(matrix: DenseOrSparse) -> Operator:
     """Aᴴ A: stored, unless a dense row or a wide shape would make it far larger than A."""
     n = matrix.shape[1]
     entries = float(n * n)
@@ -44,13 +44,13 @@ def gram_operator(matrix: Matrix) -> Operator:
     return stored_operator(gram)
 
 
-def product_operator(matrix: Matrix) -> Operator:
+def product_operator(matrix: DenseOrSparse) -> Operator:
     flipped = stored_adjoint(matrix)
     ones = np.ones(matrix.shape[1])
     return ProductOperator(lambda block: flipped @ (matrix @ block), ones, matrix.dtype)
 
 
-def reduce_right(matrix: Matrix, options: Options, run: Run, *, in_range: bool) -> Reduction:
+def reduce_right(matrix: DenseOrSparse, options: Options, run: Run, *, in_range: bool) -> Reduction:
     """`in_range` asks for the certificate of the adjoint even if the columns are independent."""
     unit = unit_columns(matrix)
     m, n = unit.matrix.shape

@@ -10,15 +10,15 @@ from contextlib import suppress
 from typing import cast
 
 import numpy as np
-import scipy.linalg as sl
 
 from optpc import methods
 from optpc.certificate import Side
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import Array, adjoint, row_norms, scale_rows
+from optpc.linalg.arrays import Array, adjoint, row_norms, scale_rows
 from optpc.linalg.operators import Operator, ProductOperator
 from optpc.linalg.pencil import Pencil, Spectrum
-from optpc.methods.run import Candidate, Run
+from optpc.linalg.semidefinite import nonzero_ritz_values
+from optpc.methods.support.run import Candidate, Run
 from optpc.problem import OperatorProblem
 from optpc.reductions.base import ColumnReduction
 
@@ -26,7 +26,6 @@ NEGATIVE_TOLERANCE = 1e-10
 """An eigenvalue further below zero than this share of the largest is no rounding error."""
 
 _MOST_STEPS = 10_000
-_STEPS_ALWAYS_GRANTED = 400
 _GLANCE_STEPS = 12
 # Wide enough for a null space that was computed in single precision.
 _NULL_TOLERANCE = 1e-5
@@ -76,43 +75,9 @@ class _KrylovProblem(SemidefiniteProblem):
                 return ends.smallest, ends.largest, ends.converged
             # There is more to the null space than we were told, or M is indefinite.
             self.null = None
-        return *range_ends(scaled, run, _MOST_STEPS, self.noise), False
-
-
-def range_ends(operator: Operator, run: Run, steps: int, noise: float) -> tuple[float, float]:
-    """The extreme Ritz values of CG on a consistent system. Both lie within the nonzero spectrum.
-
-    Raises `NotPositiveDefiniteError` if it meets curvature more negative than `noise` explains.
-    """
-    residual = operator.multiply(operator.random(run.rng))
-    direction = residual.copy()
-    size = operator.inner(residual, residual)
-    # Stopping here keeps the rounding errors that lie in the null space from surfacing.
-    enough = (noise / 10) ** 2 * size
-    diagonal, beside, carried, scale = [], [], 0.0, 0.0
-    for step in range(min(steps, 10 * operator.size)):
-        image = operator.multiply(direction)
-        curvature, length = operator.inner(direction, image), operator.inner(direction, direction)
-        scale = max(scale, abs(curvature) / length)
-        if not curvature >= -noise * scale * length:
-            raise NotPositiveDefiniteError("it has a direction of negative curvature")
-        if curvature <= 1e-14 * scale * length:
-            break
-        pivot = curvature / size
-        residual -= image / pivot
-        shrink = operator.inner(residual, residual) / size
-        size *= shrink
-        diagonal.append(pivot + carried)
-        beside.append(pivot * shrink**0.5)
-        carried = pivot * shrink
-        direction *= shrink
-        direction += residual
-        if size <= enough or (step > _STEPS_ALWAYS_GRANTED and run.out_of_time()):
-            break
-    if not diagonal:
-        raise NotPositiveDefiniteError("it has no direction of positive curvature")
-    values = sl.eigvalsh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
-    return max(float(values[0]), 1e-15 * float(values[-1])), float(values[-1])
+        return *nonzero_ritz_values(
+            scaled, run.rng, _MOST_STEPS, self.noise, run.out_of_time
+        ), False
 
 
 def orthonormal(block: Array, operator: Operator) -> Array:
@@ -179,7 +144,9 @@ class _KrylovReduction(BaselineReduction):
         problem = self.problem
         unscaled = problem.scaled(self._smallest / self.baseline)
         with suppress(NotPositiveDefiniteError):
-            smallest, largest = range_ends(unscaled, problem.run, _GLANCE_STEPS, problem.noise)
+            smallest, largest = nonzero_ritz_values(
+                unscaled, problem.run.rng, _GLANCE_STEPS, problem.noise
+            )
             if smallest > 1e-13 * largest:
                 return float((largest / smallest) ** (1 / self.problem.power))
         return 1.0

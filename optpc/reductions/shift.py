@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc import validation
-from optpc.linalg.blocks import Matrix
+from optpc.linalg.arrays import DenseOrSparse
 from optpc.linalg.lanczos import HIGH, Lanczos
 from optpc.linalg.operators import Operator
 from optpc.linalg.pencil import Pencil
-from optpc.methods.run import Run
+from optpc.methods.support.run import Run
 from optpc.reductions.right import gram_operator
 from optpc.reductions.symmetric import stored_operator
 
@@ -20,7 +20,7 @@ _TOLERANCE = 1e-4
 _ROUGH_STEPS = 12
 
 
-def shifted(matrix: Matrix, shift: float, *, gram: bool) -> Matrix:
+def shifted(matrix: DenseOrSparse, shift: float, *, gram: bool) -> DenseOrSparse:
     """A + εI, or with `gram` the matrix [A; √ε I], whose Gram matrix is Aᴴ A + εI."""
     m, n = matrix.shape
     if not shift:
@@ -32,7 +32,7 @@ def shifted(matrix: Matrix, shift: float, *, gram: bool) -> Matrix:
     return np.vstack([matrix, shift**0.5 * np.eye(n)]) if gram else matrix + shift * np.eye(n)
 
 
-def automatic_shift(matrix: Matrix, run: Run, *, gram: bool, asymmetry: float) -> float:
+def automatic_shift(matrix: DenseOrSparse, run: Run, *, gram: bool, asymmetry: float) -> float:
     """The least ε for which M + εI has a condition number of at most `AUTO_COND`."""
     peak = float(abs(matrix).max())
     validation.require_nonzero(np.array(peak > 0))

@@ -7,8 +7,8 @@ from math import inf, log
 
 import numpy as np
 
-from optpc.linalg.blocks import EPSILON, Array
-from optpc.methods.run import Candidate, SpreadCap
+from optpc.linalg.arrays import EPSILON, Array
+from optpc.methods.support.run import Candidate, SpreadCap
 from optpc.problem import Problem
 from optpc.reductions.base import Reduction
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from optpc.certificate import MIRRORED, Side
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 from optpc.linalg.operators import Processes
-from optpc.methods.run import Candidate
+from optpc.methods.support.run import Candidate
 from optpc.reductions.base import Reduction
 from optpc.scaling import Scaling
 

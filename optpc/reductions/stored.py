@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from optpc import validation
-from optpc.methods.run import Run
+from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.reductions.base import Reduction
 from optpc.reductions.both import reduce_both

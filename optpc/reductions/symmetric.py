@@ -7,12 +7,12 @@ import scipy.sparse as sp
 
 from optpc import validation
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import Array, Matrix
+from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.linalg.dense import DenseOperator
 from optpc.linalg.operators import Operator
 from optpc.linalg.sparse import SparseOperator, scale_matrix
 from optpc.methods import require_method
-from optpc.methods.run import Run
+from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.products import scaled_inverse
 from optpc.reductions.base import ColumnReduction, Reduction, pose
@@ -26,7 +26,7 @@ _DENSE_SHARE = 0.3
 _MOST_EIGENVECTORS = 1500
 
 
-def stored_operator(matrix: Matrix) -> Operator:
+def stored_operator(matrix: DenseOrSparse) -> Operator:
     """The quicker operator for a Hermitian matrix, dense or CSR."""
     if not sp.issparse(matrix):
         return DenseOperator(matrix)
@@ -35,7 +35,9 @@ def stored_operator(matrix: Matrix) -> Operator:
     return SparseOperator(matrix)
 
 
-def reduce_symmetric(matrix: Matrix, options: Options, run: Run, asymmetry: float) -> Reduction:
+def reduce_symmetric(
+    matrix: DenseOrSparse, options: Options, run: Run, asymmetry: float
+) -> Reduction:
     """`asymmetry` is the relative size of the rounding errors in the user's entries."""
     n = matrix.shape[0]
     require_method(options.method, "symmetric", 'side="symmetric"')

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc import validation
-from optpc.linalg.blocks import Array, Matrix, adjoint
+from optpc.linalg.arrays import Array, DenseOrSparse, adjoint
 from optpc.linalg.sparse import scale_matrix
 
 
-def column_norms(matrix: Matrix) -> Array:
+def column_norms(matrix: DenseOrSparse) -> Array:
     """The 2-norms of the columns of a dense or CSR matrix, without overflow or underflow."""
     if not sp.issparse(matrix):
         sizes = np.abs(matrix)
@@ -26,14 +26,14 @@ def column_norms(matrix: Matrix) -> Array:
     return peaks * np.sqrt(np.bincount(matrix.indices, sizes**2, matrix.shape[1]))
 
 
-def nonempty_rows(matrix: Matrix) -> Array:
+def nonempty_rows(matrix: DenseOrSparse) -> Array:
     if not sp.issparse(matrix):
         return cast(Array, matrix.any(axis=1))
     stored = np.concatenate([[0], np.cumsum(matrix.data != 0)])
     return cast(Array, np.diff(stored[matrix.indptr]) > 0)
 
 
-def stored_adjoint(matrix: Matrix) -> Matrix:
+def stored_adjoint(matrix: DenseOrSparse) -> DenseOrSparse:
     """The conjugate transpose, dense or CSR like the matrix."""
     return sp.csr_array(adjoint(matrix)) if sp.issparse(matrix) else adjoint(matrix)
 
@@ -42,13 +42,13 @@ def stored_adjoint(matrix: Matrix) -> Matrix:
 class UnitColumns:
     """The nonempty `rows` and `columns` of a matrix, with the columns multiplied by `baseline`."""
 
-    matrix: Matrix
+    matrix: DenseOrSparse
     baseline: Array
     rows: Array
     columns: Array
 
 
-def unit_columns(matrix: Matrix) -> UnitColumns:
+def unit_columns(matrix: DenseOrSparse) -> UnitColumns:
     with np.errstate(over="ignore"):
         norms = column_norms(matrix)
         rows, columns = nonempty_rows(matrix), norms > 0

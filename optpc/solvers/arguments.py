@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc import validation
-from optpc.linalg.blocks import Array, densified
+from optpc.linalg.arrays import Array, densified
 from optpc.options import reject_unknown, require_choice
 from optpc.scaling import Scaling
 from optpc.solvers.strategy import METHODS

@@ -14,7 +14,7 @@ from typing import cast
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from optpc.linalg.blocks import Array, adjoint, column_inners
+from optpc.linalg.arrays import Array, adjoint, column_inners
 from optpc.linalg.operators import Operator
 from optpc.solvers.goal import FLAT, NEGATIVE, Goal, broken_product, negative_curvature
 

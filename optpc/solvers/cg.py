@@ -8,7 +8,7 @@ from math import isfinite
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 from optpc.linalg.operators import Operator
 from optpc.solvers.goal import FLAT, NEGATIVE, Goal, broken_product, negative_curvature
 

@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.linalg import kernels
-from optpc.linalg.blocks import Array, Matrix, empty_block
+from optpc.linalg.arrays import Array, DenseOrSparse, empty_block
 from optpc.linalg.iterative import chebyshev
 from optpc.linalg.operators import Operator
 from optpc.linalg.sparse import SparseOperator
-from optpc.solvers.ends import Ends
 from optpc.solvers.goal import FLAT, Goal
+from optpc.solvers.spectrum_bounds import SpectrumBounds
 
 # Residuals outside the interval shrink less than inside it. Reaching down to
 # high * (_REACH / degree)² leaves 1 / cosh(2 _REACH), or 0.5%, of those inside.
@@ -82,7 +82,7 @@ class PanelOperator(SparseOperator):
 class ComplexPanelOperator(PanelOperator):
     """The same for a complex matrix, as the real one with a 2 x 2 block for each entry."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: DenseOrSparse) -> None:
         super().__init__(matrix)
         parts = ((matrix.real, [[1, 0], [0, 1]]), (matrix.imag, [[0, -1], [1, 0]]))
         real = sp.csr_array(sum(sp.kron(part, unit, format="csr") for part, unit in parts))
@@ -94,14 +94,16 @@ class ComplexPanelOperator(PanelOperator):
         return (image[::2] + 1j * image[1::2]).reshape(block.shape)
 
 
-def panel_operator(matrix: Matrix) -> PanelOperator | None:
+def panel_operator(matrix: DenseOrSparse) -> PanelOperator | None:
     """The operator of a CSR matrix, if the kernels are compiled."""
     if kernels.native is None or matrix.shape[0] >= 2**30:
         return None
     return ComplexPanelOperator(matrix) if matrix.dtype.kind == "c" else PanelOperator(matrix)
 
 
-def preconditioner(operator: Operator, ends: Ends, degree: float, *, single: bool) -> Polynomial:
+def preconditioner(
+    operator: Operator, ends: SpectrumBounds, degree: float, *, single: bool
+) -> Polynomial:
     """The polynomial of about this degree, or of less if that reaches the lowest eigenvalue."""
     low, high = max(ends.lowest_seen / 2, FLAT * ends.high), ends.high
     steps = max(1, int(min(degree, _REACH * sqrt(high / low) + 1)))

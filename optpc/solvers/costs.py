@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from optpc.linalg.blocks import Matrix
+from optpc.linalg.arrays import DenseOrSparse
 
 _FLOP = 0.04
 """One operation in a product of dense blocks."""
@@ -34,7 +34,7 @@ class Costs:
     """Whether a polynomial runs without a return to Python."""
 
     @classmethod
-    def of(cls, matrix: Matrix, size: int, *, passes: int = 1, fused: bool = False) -> Costs:
+    def of(cls, matrix: DenseOrSparse, size: int, *, passes: int = 1, fused: bool = False) -> Costs:
         if isinstance(matrix, np.ndarray):
             alone, shared = _STREAM * matrix.size, 2 * _FLOP * matrix.size
         elif sp.issparse(matrix):

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 import scipy.linalg as sl
 
-from optpc.linalg.blocks import Array, adjoint
+from optpc.linalg.arrays import Array, adjoint
 from optpc.linalg.operators import Operator
 from optpc.solvers.block_cg import whiten
 

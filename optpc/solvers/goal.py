@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.blocks import EPSILON, Array, column_inners
+from optpc.linalg.arrays import EPSILON, Array, column_inners
 
 FLAT = 4 * EPSILON
 """Curvature this far below the largest is rounding, and a step along it would be noise."""

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse.linalg as sla
 
 from optpc.errors import warn
-from optpc.linalg.blocks import EPSILON, Array
+from optpc.linalg.arrays import EPSILON, Array
 from optpc.options import require_number
 from optpc.solvers.scaled_system import Residual, ScaledSystem, norm
 

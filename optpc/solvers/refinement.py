@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optpc.linalg.blocks import EPSILON, Array, scale_rows
+from optpc.linalg.arrays import EPSILON, Array, scale_rows
 from optpc.solvers.goal import Goal, norms
 from optpc.solvers.strategy import Strategy
 from optpc.solvers.systems import System

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from optpc.errors import warn
-from optpc.linalg.blocks import EPSILON, Array
+from optpc.linalg.arrays import EPSILON, Array
 from optpc.preconditioners import LeastSquaresPreconditioner
 from optpc.products import Products, is_operator
 from optpc.scaling import Scaling

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

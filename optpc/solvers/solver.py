@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 
 from optpc.errors import held_warnings, warn
-from optpc.linalg.blocks import Array, densified
+from optpc.linalg.arrays import Array, densified
 from optpc.linalg.threads import single_blas_thread
 from optpc.optimize import optimal_scaling
 from optpc.options import require_choice, require_number

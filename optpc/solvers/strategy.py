@@ -12,14 +12,14 @@ from math import inf, log
 
 import numpy as np
 
-from optpc.linalg.blocks import EPSILON, Array, scale_rows
+from optpc.linalg.arrays import EPSILON, Array, scale_rows
 from optpc.scaling import Scaling
 from optpc.solvers import chebyshev
 from optpc.solvers.block_cg import block_cg
 from optpc.solvers.cg import cg
 from optpc.solvers.deflation import Deflation
-from optpc.solvers.ends import Ends
 from optpc.solvers.goal import Goal, norms
+from optpc.solvers.spectrum_bounds import SpectrumBounds
 from optpc.solvers.systems import System
 
 METHODS = ("auto", "cg", "block-cg", "chebyshev")
@@ -127,11 +127,11 @@ class Strategy:
         return np.random.default_rng(0)
 
     @cached_property
-    def _ends(self) -> Ends:
+    def _ends(self) -> SpectrumBounds:
         scaling, cond = self.scaling, None
         if scaling is not None and scaling.shift == self.system.damp**2:
             cond = scaling.cond ** (1 if scaling.side == "symmetric" else 2)
-        return Ends(self.operator, self._rng, cond)
+        return SpectrumBounds(self.operator, self._rng, cond)
 
     def _charge(self, columns: int, each: float) -> None:
         self._spent, self._each = self._spent + columns * each, each

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from optpc import validation
 from optpc.certificate import Side
-from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint
+from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, adjoint
 from optpc.linalg.dense import DenseOperator
 from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.kernels import CsrKernel
@@ -36,7 +36,7 @@ _KEPT_PROBE_LENGTH = 8192
 class Factor:
     """Products with a dense or CSR matrix or a LinearOperator, and with its adjoint."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: DenseOrSparse) -> None:
         self.matrix, self.shape = matrix, matrix.shape
         self.stored = not isinstance(matrix, LinearOperator)
         self.dtype = np.result_type(matrix.dtype, np.float64)
@@ -119,7 +119,7 @@ class System(ABC):
         return image + self.damp * (self.damp * block) if self.damp else image
 
     @abstractmethod
-    def explicit(self, scale: Array) -> Matrix | None:
+    def explicit(self, scale: Array) -> DenseOrSparse | None:
         """diag(scale) M diag(scale), if it can be stored and is then quicker."""
 
     def operator(self, scale: Array, *, tuned: bool) -> tuple[Operator, Costs]:
@@ -179,7 +179,7 @@ class Definite(System):
     def _undamped(self, block: Array) -> Array:
         return self.A(block)
 
-    def explicit(self, scale: Array) -> Matrix:
+    def explicit(self, scale: Array) -> DenseOrSparse:
         return scale_matrix(scale, self.A.matrix, scale)
 
 
@@ -217,7 +217,7 @@ class _Gram(System):
     def _undamped(self, block: Array) -> Array:
         return self._wide(self._tall(block))
 
-    def explicit(self, scale: Array) -> Matrix | None:
+    def explicit(self, scale: Array) -> DenseOrSparse | None:
         tall, size = self._tall.matrix, len(scale)
         sparse = sp.issparse(tall)
         entries = min(size**2, (np.diff(tall.indptr) ** 2.0).sum()) if sparse else size**2

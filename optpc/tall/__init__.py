@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from optpc.linalg.blocks import Array, Matrix
+from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.tall.compression import compress_by_gram, compress_by_qr
 from optpc.tall.rows import Rows, Sliced, is_stream
 from optpc.tall.sampling import Sample
@@ -26,7 +26,7 @@ _MOST_SPARSE_COLUMNS = 2000
 
 @dataclass(frozen=True)
 class Compressed:
-    matrix: Matrix
+    matrix: DenseOrSparse
     rows: int | None
     """How many rows `matrix` stands in for. None if it is A itself."""
     sampled: int | None = None

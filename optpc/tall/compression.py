@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc import validation
-from optpc.linalg.blocks import EPSILON, Array, Matrix, adjoint, densified
+from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, adjoint, densified
 from optpc.linalg.dense import stacked_factor
 from optpc.linalg.memory import require_memory
 
@@ -17,7 +17,7 @@ from optpc.linalg.memory import require_memory
 _TINY, _HUGE = 1e-280, 1e280
 
 
-def _require_room(block: Matrix) -> None:
+def _require_room(block: DenseOrSparse) -> None:
     n = block.shape[1]
     require_memory(
         12 * block.dtype.itemsize * n * n,
@@ -26,7 +26,7 @@ def _require_room(block: Matrix) -> None:
     )
 
 
-def compress_by_gram(blocks: Iterable[Matrix], rtol: float) -> Array | None:
+def compress_by_gram(blocks: Iterable[DenseOrSparse], rtol: float) -> Array | None:
     """The Cholesky factor of Aᴴ A, or None if forming that loses digits that `rtol` needs."""
     gram: Array | None = None
     for block in blocks:
@@ -58,7 +58,7 @@ def compress_by_gram(blocks: Iterable[Matrix], rtol: float) -> Array | None:
     return whole
 
 
-def compress_by_qr(blocks: Iterable[Matrix]) -> Array:
+def compress_by_qr(blocks: Iterable[DenseOrSparse]) -> Array:
     """The R of a QR factorisation, reflected so that no row of it is empty."""
     factor = stacked_factor(_checked(blocks))
     # Empty rows would be dropped later, and a singular R would then pass for a wide matrix.
@@ -66,7 +66,7 @@ def compress_by_qr(blocks: Iterable[Matrix]) -> Array:
     return cast(Array, factor - np.outer(normal, 2 / (normal @ normal) * normal @ factor))
 
 
-def _checked(blocks: Iterable[Matrix]) -> Iterator[Matrix]:
+def _checked(blocks: Iterable[DenseOrSparse]) -> Iterator[DenseOrSparse]:
     first_row = 0
     for block in blocks:
         if not first_row:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc import validation
-from optpc.linalg.blocks import Array, Matrix, densified, in_double
+from optpc.linalg.arrays import Array, DenseOrSparse, densified, in_double
 
 _BLOCK_ENTRIES = 1 << 21
 
@@ -40,7 +40,7 @@ class Sliced:
             and hasattr(A, "__getitem__")
         )
 
-    def __getitem__(self, rows: slice | Array) -> Matrix:
+    def __getitem__(self, rows: slice | Array) -> DenseOrSparse:
         return validation.as_numbers(self._A[rows])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -51,7 +51,7 @@ def block_height(columns: int) -> int:
     return max(4 * columns, _BLOCK_ENTRIES // columns)
 
 
-def stack(blocks: list[Matrix]) -> Matrix:
+def stack(blocks: list[DenseOrSparse]) -> DenseOrSparse:
     if len(blocks) == 1:
         return blocks[0]
     if all(map(sp.issparse, blocks)):
@@ -77,11 +77,11 @@ class Rows:
             A = sp.csr_array(A)
         elif not isinstance(A, Sliced):
             A = validation.as_numbers(A)
-        self.matrix: Matrix = A
+        self.matrix: DenseOrSparse = A
         """All the rows if `repeatable`, and else the first block."""
         self.count = A.shape[0]
 
-    def __iter__(self) -> Iterator[Matrix]:
+    def __iter__(self) -> Iterator[DenseOrSparse]:
         if not self.repeatable:
             yield from self._stream
             return
@@ -89,9 +89,9 @@ class Rows:
         for first in range(0, self.count, height):
             yield in_double(self.matrix[first : first + height])
 
-    def _read_stream(self, blocks: Iterable[Any]) -> Iterator[Matrix]:
+    def _read_stream(self, blocks: Iterable[Any]) -> Iterator[DenseOrSparse]:
         """The user's blocks, checked, and joined where they are too small to be efficient."""
-        waiting: list[Matrix] = []
+        waiting: list[DenseOrSparse] = []
         columns, given = 0, 0
         for index, raw in enumerate(blocks):
             if getattr(raw, "ndim", 0) == 2 and raw.shape[0] == 0:

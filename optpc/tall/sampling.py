@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from optpc.linalg.blocks import Array, Matrix, in_double
+from optpc.linalg.arrays import Array, DenseOrSparse, in_double
 from optpc.tall.rows import Rows, block_height
 
 # The error of a sampled Gram matrix is about sqrt(n / rows): this makes it a few percent.
@@ -68,11 +68,11 @@ class Sample:
         whole = isinstance(self._sample, Integral)
         return min(1.0, float(self._sample) / (self._rows.count if whole else 1))
 
-    def __iter__(self) -> Iterator[Matrix]:
+    def __iter__(self) -> Iterator[DenseOrSparse]:
         for population in [self._rows.matrix] if self._rows.repeatable else self._rows:
             yield from self._draw(population)
 
-    def _draw(self, matrix: Matrix) -> Iterator[Matrix]:
+    def _draw(self, matrix: DenseOrSparse) -> Iterator[DenseOrSparse]:
         m, n = matrix.shape
         size = min(m, max(2 * n, round(self._share(n) * m)))
         drawn = np.sort(self._rng.choice(m, size, replace=False, shuffle=False))
@@ -86,7 +86,7 @@ class Sample:
                 yield in_double(block) * factor
 
 
-def _gather(matrix: Matrix, rows: Array, height: int = 0) -> Iterator[Matrix]:
+def _gather(matrix: DenseOrSparse, rows: Array, height: int = 0) -> Iterator[DenseOrSparse]:
     height = height or block_height(matrix.shape[1])
     for first in range(0, len(rows), height):
         chosen = rows[first : first + height]
@@ -94,7 +94,7 @@ def _gather(matrix: Matrix, rows: Array, height: int = 0) -> Iterator[Matrix]:
         yield matrix.take(chosen, axis=0) if row_major else matrix[chosen]
 
 
-def _rare_columns(matrix: Matrix, drawn: Array) -> Array:
+def _rare_columns(matrix: DenseOrSparse, drawn: Array) -> Array:
     counts = np.zeros(matrix.shape[1], int)
     for block in _gather(matrix, drawn, height=64 * _RARE):
         counts += (block != 0).sum(axis=0)
@@ -103,7 +103,7 @@ def _rare_columns(matrix: Matrix, drawn: Array) -> Array:
     return np.flatnonzero(counts < _RARE)
 
 
-def _rows_with_nonzeros(matrix: Matrix, columns: Array) -> Array:
+def _rows_with_nonzeros(matrix: DenseOrSparse, columns: Array) -> Array:
     found = [np.empty(0, int)]
     height = block_height(matrix.shape[1])
     for first in range(0, matrix.shape[0] if len(columns) else 0, height):

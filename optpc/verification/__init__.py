@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg as sl
 
-from optpc.linalg.blocks import EPSILON, Array, Matrix, densified
+from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, densified
 from optpc.linalg.sparse import scale_matrix
-from optpc.methods.run import Run
+from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.products import Products, is_operator
 from optpc.reductions import reduce_given
@@ -118,7 +118,7 @@ def verify(A: Any, scaling: Scaling) -> Verification:
     return _verify_stored(given.matrix, scaling, reduction)
 
 
-def _verify_stored(matrix: Matrix, scaling: Scaling, reduction: Reduction) -> Verification:
+def _verify_stored(matrix: DenseOrSparse, scaling: Scaling, reduction: Reduction) -> Verification:
     # A stand-in has fewer rows, or columns, than the data. Their scales are all one.
     m, n = matrix.shape
     scaling = replace(scaling, row=scaling.row[:m], col=scaling.col[:n])
@@ -187,12 +187,12 @@ def _misfit(scaling: Scaling, shape: tuple[int, int]) -> str:
     return ""
 
 
-def _is_small(matrix: Matrix) -> bool:
+def _is_small(matrix: DenseOrSparse) -> bool:
     m, n = matrix.shape
     return bool(m * n * max(min(m, n), 100) <= _DENSE_FLOPS)
 
 
-def _most_cond(matrix: Matrix, rank: int | None) -> float:
+def _most_cond(matrix: DenseOrSparse, rank: int | None) -> float:
     """What the unscaled matrix's cond cannot exceed, where that is cheap to tell."""
     if rank is None or not _is_small(matrix):
         return inf
@@ -201,7 +201,9 @@ def _most_cond(matrix: Matrix, rank: int | None) -> float:
     return float(1 / smallest) if smallest > 0 else inf
 
 
-def _cond(matrix: Matrix, row: Array, col: Array, scaling: Scaling, reduction: Reduction) -> float:
+def _cond(
+    matrix: DenseOrSparse, row: Array, col: Array, scaling: Scaling, reduction: Reduction
+) -> float:
     if reduction.rank is None or not _is_small(matrix):
         inner = as_start((scaling.row, scaling.col), reduction)
         return reduction.problem.spectrum(inner.row, inner.col).cond

@@ -9,7 +9,7 @@ import scipy.linalg as sl
 from scipy.sparse.linalg import lsqr
 
 from optpc.certificate import Certificate, least, lower_bound, semidefinite_bound, total
-from optpc.linalg.blocks import Array, Matrix, adjoint, densified
+from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, densified
 from optpc.linalg.dense import triangular_factor
 from optpc.reductions.base import Reduction
 from optpc.reductions.deficient import affordable
@@ -21,7 +21,7 @@ class MalformedError(ValueError):
     """The certificate cannot be one of this matrix."""
 
 
-def proven_bound(matrix: Matrix, scaling: Scaling, reduction: Reduction) -> float:
+def proven_bound(matrix: DenseOrSparse, scaling: Scaling, reduction: Reduction) -> float:
     """`matrix` is shifted already, and for side "left" it is the adjoint of the user's."""
     proof, side, rank = scaling.certificate, scaling.side, reduction.rank
     if proof is None or rank is None:
@@ -63,7 +63,7 @@ def _require_rows(proof: Certificate, rows: int) -> None:
             raise MalformedError("the certificate has NaN or inf")
 
 
-def _share_in_range(matrix: Matrix, block: Array, rank: int) -> float:
+def _share_in_range(matrix: DenseOrSparse, block: Array, rank: int) -> float:
     """‖P block‖ / ‖block‖ for the projection P on the range. The rest of U proves nothing."""
     unit = unit_columns(matrix)
     core, block = unit.matrix, block / np.abs(block).max()

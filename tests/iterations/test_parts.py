@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from optpc.cache import cached
-from optpc.iterations import spectral, windows
-from optpc.iterations.probes import Probes, square_root_product
-from optpc.iterations.search import Search
-from optpc.iterations.trials import Trials
+from optpc.iterations.probes import square_root_product
 from optpc.linalg.dense import DenseOperator
 from optpc.linalg.operators import Processes, ProductOperator
+from optpc.methods.iterations import clipped_jacobi, spectral
+from optpc.methods.iterations.search import Search
+from optpc.methods.iterations.trials import Probes, Trials
 from optpc.optimize import optimize
 from optpc.options import Options
 from optpc.reductions.base import ColumnReduction, pose
@@ -66,7 +66,7 @@ def test_square_root_product(rng):
 
 def test_windows_clip_the_diagonal_at_its_quantiles(rng):
     entries = np.exp(5 * rng.standard_normal(200))
-    diagonal = windows.Diagonal(DenseOperator(np.eye(200)), entries**-0.5)
+    diagonal = clipped_jacobi.Diagonal(DenseOperator(np.eye(200)), entries**-0.5)
     ends = np.quantile(entries, [0.3, 0.9], method="inverted_cdf")
     assert np.exp(diagonal.clipped((0.3, 0.9))) == pytest.approx(entries / np.clip(entries, *ends))
     assert not diagonal.clipped((0, 1)).any()

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from optpc.linalg import kernels
-from optpc.linalg.blocks import LANES, empty_block
+from optpc.linalg.arrays import LANES, empty_block
 from optpc.linalg.operators import ProductOperator
 from optpc.linalg.sparse import SparseOperator
 

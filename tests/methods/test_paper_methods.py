@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 import optpc
 from optpc.linalg import memory
-from optpc.methods.barrier import Region
-from optpc.methods.frame import Frame
-from optpc.methods.potential_reduction import Centre
-from optpc.methods.subgradient import subgradient
+from optpc.methods.paper.barrier import Region
+from optpc.methods.paper.constraints import Frame
+from optpc.methods.paper.potential_reduction import Centre
+from optpc.methods.paper.subgradient import subgradient
 from optpc.problem import DenseProblem
 
 WITH_CVXPY = ["bisection", "cvxpy"] if find_spec("cvxpy") else []

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import optpc
-from optpc.methods.block_form import diagonal_blocks
+from optpc.methods.two_sided.block_triangular import diagonal_blocks
 
 
 def shuffled(rng, A):

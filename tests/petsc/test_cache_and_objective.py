@@ -19,7 +19,7 @@ from petsc_support import (
     whole_scaling,
 )
 
-from optpc.methods.run import Run
+from optpc.methods.support.run import Run
 from optpc.petsc import OptimalPC
 
 

@@ -18,13 +18,13 @@ from petsc_support import (
     whole_scaling,
 )
 
-from optpc.petsc import routes
+from optpc.petsc import scale_mat
 
 
 @pytest.fixture
 def _large(monkeypatch):
     """No matrix counts as small enough to gather."""
-    monkeypatch.setattr(routes, "GATHER_LIMIT", 0)
+    monkeypatch.setattr(scale_mat, "GATHER_LIMIT", 0)
 
 
 def assert_scales_the_side(side, make):
@@ -77,7 +77,7 @@ def nonzero_cond(A, scaling, nullity=1):
 @pytest.mark.parametrize("attached", ["constant", "vector", None])
 @pytest.mark.parametrize("limit", [0, 2000])
 def test_a_pure_neumann_problem(make, attached, limit, monkeypatch):
-    monkeypatch.setattr(routes, "GATHER_LIMIT", limit)
+    monkeypatch.setattr(scale_mat, "GATHER_LIMIT", limit)
     A = neumann()
     mat = make(A)
     if attached:
@@ -151,7 +151,7 @@ def test_an_automatic_shift():
 
 @pytest.mark.parametrize("limit", [0, 2000])
 def test_a_cap_on_the_spread(limit, monkeypatch):
-    monkeypatch.setattr(routes, "GATHER_LIMIT", limit)
+    monkeypatch.setattr(scale_mat, "GATHER_LIMIT", limit)
     A = definite()
     ksp = make_ksp("cg", to_mat(A), pc_optpc_max_spread=3)
     with warns_on_first_rank("max_spread binds"):

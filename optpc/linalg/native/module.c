@@ -27,13 +27,13 @@ typedef struct {
 
 #define REAL float
 #define NAME(x) x##_single
-#include "blocks.h"
+#include "products.h"
 #include "polynomial.h"
 #undef REAL
 #undef NAME
 #define REAL double
 #define NAME(x) x##_double
-#include "blocks.h"
+#include "products.h"
 #include "polynomial.h"
 #include "factor.h"
 

@@ -1,5 +1,5 @@
 /* Chebyshev steps on a panel: a block whose rows are one or two cache lines long.
- * Included once for each precision, after blocks.h. */
+ * Included once for each precision, after products.h. */
 
 #define LINE (int64_t)(64 / sizeof(REAL))
 typedef REAL NAME(line) __attribute__((vector_size(64), aligned(sizeof(REAL)), may_alias));

@@ -12,11 +12,9 @@ from math import inf
 
 import numpy as np
 
-from optpc.linalg.blocks import EPSILON
+from optpc.linalg.arrays import EPSILON
 from optpc.linalg.memory import fits, require_memory
 from optpc.linalg.threads import single_blas_thread
-from optpc.methods.balance import equilibrate
-from optpc.methods.incumbent import Incumbent
 from optpc.methods.interior_point import capping, working_set
 from optpc.methods.interior_point.path import follow
 from optpc.methods.interior_point.programs import (
@@ -25,7 +23,9 @@ from optpc.methods.interior_point.programs import (
     memory_needed,
     work_per_step,
 )
-from optpc.methods.run import CAPPED, ROUNDING, STALLED, Candidate, Run
+from optpc.methods.support.equilibration import equilibrate
+from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.support.run import CAPPED, ROUNDING, STALLED, Candidate, Run
 from optpc.problem import DenseProblem, OperatorProblem, Problem
 
 # Below this many operations a step, further BLAS threads cost more than they give.

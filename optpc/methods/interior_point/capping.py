@@ -7,9 +7,9 @@ from typing import cast
 import numpy as np
 
 from optpc.certificate import Side
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 from optpc.methods.interior_point.inequalities import Spread
-from optpc.methods.run import SpreadCap
+from optpc.methods.support.run import SpreadCap
 
 
 def _scaled_sides(side: Side) -> tuple[bool, bool]:

@@ -14,7 +14,7 @@ from typing import Any, cast
 import numpy as np
 import scipy.linalg as sl
 
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 from optpc.linalg.lanczos import LOW, Lanczos
 from optpc.linalg.operators import ProductOperator
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 from optpc.methods.interior_point.cone import Cone, reach, real_hadamard
 
 

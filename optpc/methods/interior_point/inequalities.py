@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 import scipy.sparse as sp
 
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 from optpc.methods.interior_point.cone import reach
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.blas import dsymv
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from optpc.linalg.blocks import EPSILON, Array
+from optpc.linalg.arrays import EPSILON, Array
 from optpc.methods.interior_point.programs import Linearization, Program
 
 _BACKTRACKS = 8

@@ -7,12 +7,12 @@ from math import inf
 
 import numpy as np
 
-from optpc.linalg.blocks import EPSILON
-from optpc.methods.incumbent import Incumbent
+from optpc.linalg.arrays import EPSILON
 from optpc.methods.interior_point import newton
 from optpc.methods.interior_point.programs import Program
 from optpc.methods.interior_point.repair import offer_repaired
-from optpc.methods.run import CAPPED, ROUNDING, STALLED, Run
+from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.support.run import CAPPED, ROUNDING, STALLED, Run
 from optpc.problem import Problem
 
 # The path is given up if this many steps neither halve its gap nor gain a share of it.

@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 
 from optpc.certificate import Certificate
-from optpc.linalg.blocks import Array
+from optpc.linalg.arrays import Array
 from optpc.linalg.pencil import Spectrum
 from optpc.methods.interior_point.cone import Cone
 from optpc.methods.interior_point.diagonal_cone import DiagonalCone

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.certificate import Certificate
-from optpc.linalg.blocks import LANES, Array, row_norms, squared_row_norms
+from optpc.linalg.arrays import LANES, Array, row_norms, squared_row_norms
 from optpc.linalg.threads import single_blas_thread
-from optpc.methods.incumbent import Incumbent
-from optpc.methods.run import Run
-from optpc.methods.two_sided_power import PowerIteration, offer_localized
+from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.support.run import Run
+from optpc.methods.two_sided.power_iteration import PowerIteration, offer_localized
 from optpc.problem import DenseProblem, Problem
 
 _POWER_ROUNDS = 60

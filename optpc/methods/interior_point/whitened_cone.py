@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as sl
 
-from optpc.linalg.blocks import Array, squared_row_norms
+from optpc.linalg.arrays import Array, squared_row_norms
 from optpc.methods.interior_point.cone import Cone, reach, real_hadamard
 
 _LEAST_PANEL = 48

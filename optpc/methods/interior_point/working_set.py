@@ -13,13 +13,13 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.certificate import Certificate
-from optpc.linalg.blocks import Array, row_norms, squared_row_norms
+from optpc.linalg.arrays import Array, row_norms, squared_row_norms
 from optpc.linalg.memory import fits
-from optpc.methods.incumbent import Incumbent
 from optpc.methods.interior_point.path import Path
 from optpc.methods.interior_point.programs import dense_program, memory_needed, work_per_step
 from optpc.methods.interior_point.repair import offer_repaired
-from optpc.methods.run import ROUNDING, STALLED, Run
+from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.support.run import ROUNDING, STALLED, Run
 from optpc.problem import DenseProblem
 
 # With fewer rows than this, one solve on all of them is quicker than several on a part.

@@ -1,0 +1,69 @@
+"""Row-wise arithmetic on blocks: arrays with one row for each unknown and a few columns."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+DenseOrSparse: TypeAlias = Any
+"""A NumPy array or a SciPy sparse array. SciPy ships no types."""
+
+EPSILON = float(np.finfo(float).eps)
+LANES = 8
+"""The block width that the compiled kernels hold in one register."""
+
+_CACHE_LINE = 64
+
+
+def empty_block(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Like `numpy.empty`, but large blocks start on a cache line, so no row straddles two."""
+    size = np.dtype(dtype).itemsize
+    for extent in shape:
+        size *= extent
+    if size < 1 << 16:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % _CACHE_LINE
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def densified(matrix: DenseOrSparse) -> Array:
+    return cast(Array, matrix.toarray() if sp.issparse(matrix) else matrix)
+
+
+def in_double(block: DenseOrSparse) -> DenseOrSparse:
+    return block.astype(complex if block.dtype.kind == "c" else float, copy=False)
+
+
+def scale_rows(scale: Array, block: Array) -> Array:
+    """diag(scale) @ block, for a vector or a block."""
+    return scale * block if block.ndim == 1 else scale[:, None] * block
+
+
+def squared_row_norms(block: Array) -> Array:
+    if block.dtype.kind == "c":
+        block = np.ascontiguousarray(block).view(block.real.dtype)
+    return cast(Array, np.einsum("ij,ij->i", block, block))
+
+
+def row_norms(block: Array) -> Array:
+    return np.sqrt(squared_row_norms(block))
+
+
+def inner(left: Array, right: Array) -> float:
+    """The real part of tr(leftᴴ right), over this process's rows."""
+    return float(np.vdot(left, right).real)
+
+
+def column_inners(left: Array, right: Array) -> Array:
+    """The real part of the diagonal of leftᴴ right, over this process's rows."""
+    return cast(Array, np.einsum("ij,ij->j", left.conj(), right).real)
+
+
+def adjoint(matrix: DenseOrSparse) -> DenseOrSparse:
+    """The conjugate transpose, without a copy if the matrix is real."""
+    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T

@@ -1,0 +1,32 @@
+"""Ruiz's baseline: every row and column gets a largest entry of one.
+
+The two-sided rival in Qu et al., Optimal Diagonal Preconditioning, section 4.4. A sweep divides
+each row and each column by the square root of its largest entry. Many scalings are fixed points,
+so the sweeps start from the user's matrix.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from optpc.methods.baselines import jacobi
+from optpc.methods.baselines.magnitudes import TOLERANCE, magnitudes, sweeps, unscaling
+from optpc.methods.support.run import Candidate, Run
+from optpc.problem import OperatorProblem, Problem
+
+
+def solve(problem: Problem, run: Run) -> Candidate:
+    if isinstance(problem, OperatorProblem):
+        # A positive definite matrix has |mᵢⱼ|² < mᵢᵢ mⱼⱼ, so Jacobi is its only fixed point.
+        return jacobi.solve(problem, run)
+    sizes = magnitudes(problem, "ruiz")
+    if problem.side == "left":
+        return Candidate(1 / sizes.max(axis=1), np.ones(problem.size))
+    row, col = unscaling(problem, run)
+    for _ in sweeps(run):
+        scaled = row[:, None] * sizes * col
+        row_peaks, col_peaks = scaled.max(axis=1), scaled.max(axis=0)
+        if max(np.abs(row_peaks - 1).max(), np.abs(col_peaks - 1).max()) <= TOLERANCE:
+            break
+        row, col = row / np.sqrt(row_peaks), col / np.sqrt(col_peaks)
+    return Candidate(row, col)

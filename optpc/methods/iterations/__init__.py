@@ -1,0 +1,1 @@
+"""The search for the scaling with the fewest CG iterations."""

@@ -1,0 +1,151 @@
+"""The search: rounds of proposals, judged by trial, and a last trial against the baseline.
+
+No model of CG is good enough to trust. The spectrum suggests scalings, and only counted
+iterations choose among them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from optpc.linalg.arrays import Array
+from optpc.methods.iterations import clipped_jacobi, spectral
+from optpc.methods.iterations.trials import Probes, Trials
+
+# One right-hand side cannot rank scalings that are closer than this.
+_SLACK = 1.04
+_FINALISTS = 3
+_PLAYOFF_PROBES = 2
+# Another cycle of proposals follows one that left at most this share of the iterations.
+_WORTH_REPEATING = 0.93
+_MOST_CYCLES = 3
+# Scalings whose logarithms differ by less, in the root mean square, are tried only once.
+_SAME = 0.005
+# Squares of the preconditioner must stay in range.
+_LARGEST_LOG = 100.0
+_STANDARD_ERRORS = 2
+
+
+class Verdict(NamedTuple):
+    """The scaling to use, and the mean iterations with it and with the baseline."""
+
+    logs: Array
+    iterations: float
+    baseline_iterations: float
+
+
+class Search:
+    """Scalings are logarithms of a preconditioner, as `Trials` takes them.
+
+    `admit` brings a scaling within the user's constraints.
+    """
+
+    def __init__(
+        self,
+        trials: Trials,
+        probes: Probes,
+        rng: np.random.Generator,
+        admit: Callable[[Array], Array],
+    ) -> None:
+        self._trials, self._probes, self._rng, self._admit = trials, probes, rng, admit
+        self._operator = trials.operator
+        self._diagonal = clipped_jacobi.Diagonal(trials.operator, trials.units)
+        self.baseline = self.best = self._prepared(np.zeros(trials.operator.rows))
+        trials.baseline = self.baseline
+        self._count = float(trials.limit)
+        self._share = 1.0
+        self._runners_up: list[Array] = []
+
+    def rounds(self, suggestions: Sequence[Array]) -> Iterator[bool]:
+        """Improve `best`, and tell after each round whether another follows.
+
+        The suggestions enter the first round.
+        """
+        diagonal = self._diagonal
+        winner = self._hold(
+            [
+                *map(diagonal.clipped, clipped_jacobi.COARSE),
+                *(share * diagonal.logs for share in (0.1, 0.3)),
+                *(share * logs for logs in suggestions for share in (1, 0.5)),
+            ]
+        )
+        yield True
+        if winner is not None and winner < len(clipped_jacobi.COARSE):
+            self._hold(
+                [*map(diagonal.clipped, clipped_jacobi.neighbours(clipped_jacobi.COARSE[winner]))]
+            )
+            yield True
+        for remaining in reversed(range(_MOST_CYCLES)):
+            origin, share = self.best, self._share
+            self._hold(self._reshaped())
+            yield True
+            self._hold(self._recombined(origin))
+            more = remaining > 0 and self._share <= _WORTH_REPEATING * share
+            yield more
+            if not more:
+                return
+
+    def _reshaped(self) -> list[Array]:
+        operator, rng, best = self._operator, self._rng, self.best
+        degrees = sorted({max(2, int(self._count * share)) for share in (1 / 30, 1 / 10, 1 / 4)})
+        proposals = []
+        for mass in spectral.low_masses(operator, best, degrees, rng):
+            proposals += [spectral.balance(operator, best, mass, p, rng) for p in (2, 6)]
+            hard = spectral.dominate(operator, mass, rng)
+            proposals += [hard, (hard + best) / 2]
+        flat = spectral.flatten(operator, best, degrees[0], rng) - best
+        return [*proposals, *(best + share * flat for share in (0.3, 1, 1.5))]
+
+    def _recombined(self, origin: Array) -> list[Array]:
+        """Along the last step, and across it."""
+        best, step = self.best, self.best - origin
+        across = [(best + other) / 2 for other in self._runners_up]
+        tilts = [best + share * self._diagonal.logs for share in (-0.03, 0.05)]
+        mean = np.mean([best, *self._runners_up], axis=0)
+        return [mean, *across[:2], best - 0.3 * step, best + 0.3 * step, *tilts]
+
+    def _prepared(self, logs: Array) -> Array:
+        logs = self._admit(logs)
+        return logs - self._operator.processes.sum(float(logs.sum())) / self._operator.size
+
+    def _hold(self, proposals: Sequence[Array]) -> int | None:
+        """One round. Returns the index of the proposal that replaced `best`, if one did."""
+        operator = self._operator
+        field, indices = [self.best], [-1]
+        for index, logs in enumerate(map(self._prepared, proposals)):
+            if operator.processes.any(not (np.abs(logs) < _LARGEST_LOG).all()):
+                continue
+            distances = operator.processes.sum(np.array([((logs - o) ** 2).sum() for o in field]))
+            if distances.min() > _SAME**2 * operator.size:
+                field.append(logs)
+                indices.append(index)
+        heat = self._trials.count(field, self._probes.draw(1), slack=_SLACK)[:, 0]
+        ranked = [k for k in np.argsort(heat, kind="stable") if k and np.isfinite(heat[k])]
+        finalists = [0, *ranked[:_FINALISTS]]
+        self._count = min(self._count, heat.min())
+        self._runners_up = []
+        if len(finalists) == 1:
+            return None
+        field = [field[k] for k in finalists]
+        playoff = self._trials.count(field, self._probes.draw(_PLAYOFF_PROBES), slack=_SLACK)
+        totals = playoff.sum(axis=1) + heat[finalists]
+        order = np.argsort(totals, kind="stable")
+        self.best, *self._runners_up = (field[k] for k in order)
+        if order[0] == 0:
+            return None
+        # A trial that was not waited for took at least this much longer than the winner's.
+        self._share *= totals[order[0]] / totals[0] if np.isfinite(totals[0]) else 0.9
+        return cast("int | None", indices[finalists[order[0]]])
+
+    def verdict(self) -> Verdict:
+        """`best` if it beats the baseline by more than luck would, or else the baseline."""
+        field = [self.baseline] if self.best is self.baseline else [self.baseline, self.best]
+        counts = np.minimum(self._trials.count(field, self._probes.final), self._trials.limit)
+        baseline, saved = float(counts[0].mean()), counts[0] - counts[-1]
+        error = saved.std(ddof=1) / len(saved) ** 0.5 if len(saved) > 1 else 0.0
+        if saved.mean() > _STANDARD_ERRORS * error:
+            return Verdict(self.best, float(counts[-1].mean()), baseline)
+        return Verdict(self.baseline, baseline, baseline)

@@ -1,0 +1,130 @@
+"""Scalings that reshape the spectrum where CG feels it, found with random probe vectors.
+
+For B = S M S, raising log sⱼ² moves log λᵢ by |vᵢⱼ|². So the gradient of Σ f(log λᵢ) is the
+diagonal of a function of B, which is the mean square of the rows of filtered random vectors.
+CG depends on the top of the spectrum and on all the modes at the bottom, not on the lowest
+alone, and a scaling is stationary where the two ends put equal mass on every row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from optpc.linalg.arrays import LANES, Array, column_inners, row_norms, squared_row_norms
+from optpc.linalg.operators import Operator
+
+_WIDTH = 4 * LANES
+# Rows with less than this share of the mean mass at both ends are left as they are.
+_FLOOR = 0.05
+_BALANCING_STEPS = 12
+_FLATTENING_STEPS = 6
+_SWEEPS = 24
+_SWEEP_MOMENTUM = 0.6
+
+
+def _signs(operator: Operator, rng: np.random.Generator, width: int, *, single: bool) -> Array:
+    """Random signs have no variance on the diagonal, which Gaussians have."""
+    dtype = np.float32 if single and operator.has_single_precision else operator.dtype
+    return (2 * rng.integers(2, size=(operator.rows, width), dtype=np.int8) - 1).astype(dtype)
+
+
+def _unit_mean(operator: Operator, mass: Array) -> Array:
+    mass = mass.astype(float)
+    return mass * (operator.size / max(operator.processes.sum(float(mass.sum())), 1e-300))
+
+
+def _low_pass(operator: Operator, logs: Array, block: Array) -> Iterator[Array]:
+    """What is left of the block after each step of the minimal residual method on B.
+
+    After j steps these are the modes that a polynomial of degree j cannot tell from zero. The
+    residuals are the averages of CG's, weighted by their inverse squared norms.
+    """
+    total, scale = operator.processes.sum, np.exp(logs / 2)[:, None]
+    residual, direction = block.copy(), block.copy()
+    size = total(column_inners(residual, residual))
+    smooth, weight, enough = block.copy(), 1 / size, 1e-24 * size
+    while True:
+        image = operator.multiply(scale * direction)
+        image *= scale
+        curvature = total(column_inners(direction, image))
+        if (size > enough).all() and (curvature > 0).all():
+            image *= size / curvature
+            residual -= image
+            previous, size = size, np.maximum(total(column_inners(residual, residual)), enough)
+            direction *= size / previous
+            direction += residual
+            weight = weight + 1 / size
+            np.subtract(residual, smooth, out=image)
+            image *= 1 / (size * weight)
+            smooth += image
+        yield smooth
+
+
+def low_masses(
+    operator: Operator, logs: Array, degrees: Sequence[int], rng: np.random.Generator
+) -> list[Array]:
+    """For each degree, the mass on each row of the modes that it leaves, as vectors of M."""
+    steps = _low_pass(operator, logs, _signs(operator, rng, _WIDTH, single=False))
+    return [
+        squared_row_norms(block) * np.exp(logs)
+        for degree, block in zip(range(1, max(degrees) + 1), steps, strict=False)
+        if degree in degrees
+    ]
+
+
+def balance(
+    operator: Operator, logs: Array, mass: Array, power: int, rng: np.random.Generator
+) -> Array:
+    """Lower the Schatten norm of B with an even `power`, relative to the modes of this mass."""
+    mean, kept = np.zeros_like(logs), _BALANCING_STEPS // 2
+    for remaining in reversed(range(_BALANCING_STEPS)):
+        block = _signs(operator, rng, _WIDTH, single=True)
+        # With a largest scale of one, the powers of B stay in the range of single precision.
+        top = operator.processes.max(float(logs.max(initial=-np.inf)))
+        scale = np.exp((logs - top) / 2).astype(block.real.dtype)[:, None]
+        for _ in range(power // 2):
+            block *= scale
+            block = operator.multiply(block)
+            block *= scale
+        high = _unit_mean(operator, squared_row_norms(block))
+        low = _unit_mean(operator, mass * np.exp(-logs))
+        logs = logs + np.clip(np.log((low + _FLOOR) / (high + _FLOOR)), -3, 3) / (power + 1)
+        if remaining < kept:
+            mean += logs / kept
+    return mean
+
+
+def dominate(operator: Operator, mass: Array, rng: np.random.Generator) -> Array:
+    """`balance` for an infinite power: the D ⪰ M with the least Σ massⱼ dⱼ.
+
+    The dⱼ are the multipliers of a max-cut relaxation, as in the low-rank method.
+    """
+    block = operator.random(rng, LANES)
+    radii = np.sqrt(_unit_mean(operator, mass) + _FLOOR)
+    block *= (radii / row_norms(block))[:, None]
+    if operator.has_single_precision:
+        block, radii = block.astype(np.float32), radii.astype(np.float32)
+    ahead, spare = block.copy(), np.empty_like(block)
+    for remaining in reversed(range(_SWEEPS)):
+        momentum = 0.0 if remaining == 1 else _SWEEP_MOMENTUM
+        norms = operator.sweep(ahead, radii, block, spare, momentum)
+        ahead, spare = spare, ahead
+    return -np.log(np.maximum(np.divide(norms, radii, dtype=float), 1e-6))
+
+
+def flatten(operator: Operator, logs: Array, degree: int, rng: np.random.Generator) -> Array:
+    """Give every row the same share of the modes that `degree` steps remove.
+
+    This is Jacobi for a matrix whose large eigenvalues are all cut down to one. It pays where
+    those are outliers, which cost CG little however large they are.
+    """
+    for _ in range(_FLATTENING_STEPS):
+        block = _signs(operator, rng, _WIDTH, single=False)
+        steps = _low_pass(operator, logs, block)
+        for _ in range(degree):
+            left = next(steps)
+        share = _unit_mean(operator, squared_row_norms(block - left))
+        logs = logs - np.log(np.maximum(share, _FLOOR)) / 2
+    return logs

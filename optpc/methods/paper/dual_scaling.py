@@ -1,0 +1,216 @@
+"""Dual scaling on the one-sided problems, as standard dual SDPs.
+
+Qu et al., Optimal Diagonal Preconditioning, sections 3.1 and 3.2. With τ = 1/κ:
+
+    right:  maximise τ  subject to  τ M ⪯ D ⪯ M,         D ⪰ 0
+    left:   maximise τ  subject to  τ I ⪯ Aᴴ D A ⪯ I,    D ⪰ 0
+
+The method, Benson and Ye's, keeps only (D, τ) and lowers ρ log(τ̄ − τ) − log det(slacks), for a
+proven upper bound τ̄. Each entry of D has constraint matrices of rank one, so the Schur matrix is
+a sum of entrywise squares. The primal matrices, which prove τ̄, fall out of the Newton step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+import scipy.linalg as sl
+from scipy.sparse.linalg import LinearOperator, cg
+
+from optpc.certificate import Certificate
+from optpc.linalg.arrays import Array, adjoint, column_inners, inner, squared_row_norms
+from optpc.methods.paper.bracket import Bracket
+from optpc.methods.paper.constraints import (
+    Frame,
+    frame_entries,
+    inverse_root,
+    require_room,
+    squared_inners,
+    weighted_gram,
+)
+from optpc.methods.support.run import ROUNDING, Candidate, Run
+from optpc.problem import Problem
+
+# ρ, in units of the number of logarithms in the barrier.
+_RHO = 3.0
+# The values of 1/μ at which primal matrices are tried, in units of that of the step.
+_PRIMAL_TRIALS = (4.0, 2.0, 1.0, 0.5, 0.3, 0.2, 0.1, 0.03, 0.0)
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The slacks are floor = Σ dᵢ pᵢᴴ pᵢ − τ F and ceiling = I − Σ dᵢ qᵢᴴ qᵢ."""
+
+    variables: Array
+    """d, and then τ."""
+    floor_root: Array
+    ceiling_root: Array
+    log_det: float
+
+
+class _DualProblem:
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._left = frame, frame.free.start == 0
+        floor, ceiling = frame.vectors if self._left else frame.vectors[::-1]
+        self.floor, self.ceiling = floor[frame.free], ceiling[frame.free]
+        self.fixed = np.delete(floor, frame.free, axis=0)
+        self._fixed_gram = adjoint(self.fixed) @ self.fixed
+        self.identity = np.eye(frame.columns)
+        self.degree = 2 * frame.columns + len(self.floor)
+
+    def point(self, variables: Array) -> _Point | None:
+        weights, tau = variables[:-1], variables[-1]
+        if not (weights > 0).all():
+            return None
+        try:
+            floor = inverse_root(weighted_gram(self.floor, weights) - tau * self._fixed_gram)
+            ceiling = inverse_root(self.identity - weighted_gram(self.ceiling, weights))
+        except np.linalg.LinAlgError:
+            return None
+        pivots = np.concatenate([floor.diagonal(), ceiling.diagonal()]).real
+        return _Point(variables, floor, ceiling, np.log(weights).sum() - 2 * np.log(pivots).sum())
+
+    def certificate(self, floor: Array, ceiling: Array) -> Certificate:
+        return self._frame.certificate(*((floor, ceiling) if self._left else (ceiling, floor)))
+
+
+class _Newton:
+    """The Newton system at a point, in the bases in which both slacks are the identity."""
+
+    def __init__(self, dual: _DualProblem, point: _Point) -> None:
+        self._dual, self._point, self._weights = dual, point, point.variables[:-1]
+        self._floor, self._ceiling = (
+            dual.floor @ point.floor_root,
+            dual.ceiling @ point.ceiling_root,
+        )
+        fixed = dual.fixed @ point.floor_root
+        self._fixed = adjoint(fixed) @ fixed
+        self._norms = squared_row_norms(self._floor), squared_row_norms(self._ceiling)
+        self.gradient = np.append(
+            self._norms[0] - self._norms[1] + 1 / self._weights, -inner(fixed, fixed)
+        )
+
+    def _changes(self, step: Array) -> tuple[Array, Array]:
+        floor = weighted_gram(self._floor, step[:-1]) - step[-1] * self._fixed
+        return floor, -weighted_gram(self._ceiling, step[:-1])
+
+    def product(self, step: Array) -> Array:
+        """The Schur matrix times a vector, without the matrix."""
+        floor, ceiling = self._changes(step)
+        image = _forms(self._floor, floor) - _forms(self._ceiling, ceiling)
+        return np.append(image + step[:-1] / self._weights**2, -inner(self._fixed, floor))
+
+    def schur(self) -> Array:
+        size = len(self.gradient)
+        schur = np.empty((size, size))
+        schur[:-1, :-1] = squared_inners(self._floor)
+        schur[:-1, :-1] += squared_inners(self._ceiling)
+        schur[-1, :-1] = schur[:-1, -1] = -_forms(self._floor, self._fixed)
+        np.fill_diagonal(schur, self.diagonal())
+        return schur
+
+    def diagonal(self) -> Array:
+        weights = self._norms[0] ** 2 + self._norms[1] ** 2 + self._weights**-2
+        return np.append(weights, inner(self._fixed, self._fixed))
+
+    def primal(self, step: Array) -> Certificate | None:
+        """The certificate of X = inv(S) (S − ΔS) inv(S), if that is positive definite."""
+        if not (step[:-1] < self._weights).all():
+            return None
+        try:
+            floor, ceiling = (
+                np.linalg.cholesky(self._dual.identity - change) for change in self._changes(step)
+            )
+        except np.linalg.LinAlgError:
+            return None
+        point = self._point
+        return self._dual.certificate(point.floor_root @ floor, point.ceiling_root @ ceiling)
+
+
+def _forms(vectors: Array, matrix: Array) -> Array:
+    """v matrix vᴴ for each row v."""
+    return column_inners(vectors.T, (vectors @ matrix).T)
+
+
+def _cholesky_solver(newton: _Newton) -> Callable[[Array], Array]:
+    factor = sl.cho_factor(newton.schur(), overwrite_a=True, check_finite=False)
+    return lambda rhs: sl.cho_solve(factor, rhs, check_finite=False)
+
+
+def _cg_solver(newton: _Newton, columns: int, run: Run) -> Callable[[Array], Array]:
+    """Conjugate gradients with Jacobi scaling, as in the paper. Any iterate is a usable step."""
+    size, scale = len(newton.gradient), newton.diagonal() ** -0.5
+    product = newton.schur().__matmul__ if _stores_schur(size - 1, columns) else newton.product
+    scaled = LinearOperator((size, size), lambda x: scale * product(scale * x), dtype=float)
+
+    def solve_one(rhs: Array) -> Array:
+        def watch_clock(_: Array) -> None:
+            if run.out_of_time():
+                raise TimeoutError
+
+        return cast(Array, scale * cg(scaled, scale * rhs, rtol=1e-9, callback=watch_clock)[0])
+
+    return solve_one
+
+
+def _stores_schur(weights: int, columns: int) -> bool:
+    """Whether the Schur matrix is not much larger than A. Otherwise CG does without it."""
+    return weights <= 4 * columns
+
+
+def _descend(dual: _DualProblem, point: _Point, step: Array, limit: float) -> _Point:
+    """The point along the step with about the lowest potential."""
+
+    def potential(at: _Point | None) -> float:
+        if at is None or at.variables[-1] >= limit:
+            return np.inf
+        return float(_RHO * dual.degree * np.log(limit - at.variables[-1]) - at.log_det)
+
+    best = point
+    for length in 2 * 0.6 ** np.arange(60):
+        trial = dual.point(point.variables + length * step)
+        if trial is not None and potential(trial) < potential(best):
+            best = trial
+        elif best is not point:
+            return best
+    raise np.linalg.LinAlgError("no step lowers the potential")
+
+
+def solve(problem: Problem, run: Run, *, iterative: bool = False) -> Candidate:
+    m, n = problem.shape
+    schur_entries = 4.0 * m * m if not iterative or _stores_schur(m, n) else 0
+    require_room(problem, "dual-scaling", frame_entries(problem) + schur_entries)
+    bracket = Bracket(problem, run, patience=100)
+    if not bracket.is_open():
+        return bracket.answer()
+    frame = bracket.frame()
+    dual = _DualProblem(frame)
+    point = dual.point(np.append(np.full(m, 0.5), 0.25))
+    assert point is not None
+    objective = np.append(np.zeros(m), 1.0)
+
+    def tau_limit() -> float:
+        return frame.kappa / bracket.bound**problem.power
+
+    def pull(at: _Point) -> float:
+        """1/μ: the weight of the objective against the barrier."""
+        return float(_RHO * dual.degree / max(tau_limit() - at.variables[-1], 1e-16))
+
+    while bracket.is_open():
+        newton = _Newton(dual, point)
+        try:
+            solver = _cg_solver(newton, n, run) if iterative else _cholesky_solver(newton)
+            rising, centring = solver(objective), solver(newton.gradient)
+            for share in _PRIMAL_TRIALS:
+                if (proof := newton.primal(share * pull(point) * rising + centring)) is not None:
+                    bracket.prove(proof)
+                    break
+            point = _descend(dual, point, pull(point) * rising + centring, tau_limit())
+        except (np.linalg.LinAlgError, TimeoutError):
+            bracket.stop(ROUNDING)
+        bracket.offer_scales(*frame.scales(point.variables[:-1]))
+        bracket.record()
+    return bracket.answer()

@@ -1,0 +1,78 @@
+"""First-order potential reduction: gradient ascent in D and descent in κ, by turns.
+
+Qu et al., Optimal Diagonal Preconditioning, appendix D.2, which gives the objective and leaves
+the steps open. Ours are Barzilai-Borwein steps in log D, cut back to stay inside the region.
+κ falls by the step of the second-order method, whenever D is close enough to the centre.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from optpc.methods.paper.barrier import Point, Region
+from optpc.methods.paper.bracket import Bracket
+from optpc.methods.paper.constraints import frame_entries, require_room
+from optpc.methods.support.run import ROUNDING, Candidate, Run
+from optpc.problem import Problem
+
+_BETA = 0.9
+_STEPS_PER_ROUND = 30
+# The root mean square of the gradient in log D below which κ may fall.
+_CENTRED = 0.5
+
+
+class _Ascent:
+    def __init__(self, region: Region) -> None:
+        self._region = region
+        self.point: Point = region.start()
+        self._length = 0.1
+
+    def climb(self) -> bool:
+        """A few steps up the potential. Whether they came close to the centre."""
+        region, point = self._region, self.point
+        gradient = point.weights * region.gradient(point)
+        # Barzilai-Borwein steps are quick only if the potential may dip now and then.
+        recent = deque([point.potential], maxlen=10)
+        for _ in range(_STEPS_PER_ROUND):
+            if gradient @ gradient <= _CENTRED**2 * region.size:
+                return True
+            step = min(self._length, 1 / np.abs(gradient).max()) * gradient
+            for _ in range(60):
+                moved = region.point(point.weights * np.exp(step), point.theta)
+                if moved is not None and moved.potential >= min(recent) + 1e-4 * step @ gradient:
+                    break
+                step /= 2
+            else:
+                return False
+            before, gradient = gradient, moved.weights * region.gradient(moved)
+            change = before - gradient
+            if (curvature := step @ change) > 0:
+                self._length = curvature / (change @ change)
+            self.point = point = moved
+            recent.append(point.potential)
+        return False
+
+
+def solve(problem: Problem, run: Run) -> Candidate:
+    require_room(problem, "first-order", frame_entries(problem))
+    # It takes about n rounds for κ to fall by a factor of e.
+    bracket = Bracket(problem, run, patience=100 + 5 * problem.size)
+    if not bracket.is_open():
+        return bracket.answer()
+    frame = bracket.frame()
+    region = Region(frame)
+    ascent = _Ascent(region)
+    while bracket.is_open():
+        centred = ascent.climb()
+        point = ascent.point
+        bracket.offer_scales(*frame.scales(point.weights))
+        bracket.prove(frame.certificate(*point.roots))
+        bracket.record()
+        if centred:
+            if (tightened := region.tightened(point, _BETA)) is None:
+                bracket.stop(ROUNDING)
+            else:
+                ascent.point = tightened
+    return bracket.answer()

@@ -1,0 +1,64 @@
+"""The best scales and the best certificate so far, which need not come from the same place."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from optpc.certificate import Certificate
+from optpc.linalg.arrays import Array
+from optpc.linalg.pencil import Spectrum
+from optpc.methods.support.run import Candidate
+from optpc.problem import Problem
+
+
+class Incumbent:
+    """Starts from `first`, or from the baseline, and only ever improves."""
+
+    def __init__(self, problem: Problem, rtol: float, first: Candidate | None = None) -> None:
+        self._problem, self._rtol = problem, rtol
+        m, n = problem.shape
+        first = first or Candidate(np.ones(m), np.ones(n), spectrum=problem.baseline)
+        self.row, self.col = first.row, first.col
+        self.spectrum: Spectrum = first.spectrum or problem.spectrum(first.row, first.col)
+        self.bound = 1.0
+        self.certificate: Certificate | None = None
+        self.offer_certificate(first.certificate)
+
+    @property
+    def cond(self) -> float:
+        return self.spectrum.cond
+
+    @property
+    def goal(self) -> float:
+        """The gap to aim at. The margin covers what the eigenvalues may still be off by."""
+        return max(0.9 * self._rtol, min(4 * self._problem.rounding(self.cond), 0.1))
+
+    @property
+    def proven(self) -> bool:
+        return self.cond <= (1 + self.goal) * self.bound
+
+    def offer_scales(self, row: Array, col: Array) -> float:
+        """Measure these scales, keep them if they are better, and return their cond."""
+        if not all(np.isfinite(scale).all() and (scale > 0).all() for scale in (row, col)):
+            return np.inf
+        spectrum = self._problem.spectrum(row, col)
+        self.offer(Candidate(row, col, spectrum=spectrum))
+        return spectrum.cond
+
+    def offer_certificate(self, certificate: Certificate | None) -> float:
+        """Keep the certificate if it proves more, and return what it proves."""
+        bound = 1.0 if certificate is None else self._problem.bound(certificate)
+        if bound > self.bound:
+            self.bound, self.certificate = bound, certificate
+        return bound
+
+    def offer(self, candidate: Candidate) -> None:
+        self.offer_certificate(candidate.certificate)
+        spectrum = candidate.spectrum
+        if spectrum is None:
+            self.offer_scales(candidate.row, candidate.col)
+        elif spectrum.converged and spectrum.cond < self.cond:
+            self.row, self.col, self.spectrum = candidate.row, candidate.col, spectrum
+
+    def result(self, reason: str) -> Candidate:
+        return Candidate(self.row, self.col, self.certificate, reason, self.spectrum)

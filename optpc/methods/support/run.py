@@ -1,0 +1,91 @@
+"""What every method takes and gives: ``solve(problem, run) -> Candidate``."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from optpc.certificate import Certificate
+from optpc.linalg.arrays import Array
+from optpc.linalg.operators import ALONE, Processes
+from optpc.linalg.pencil import Spectrum
+from optpc.scaling import Step
+
+ROUNDING = "rounding errors allow no more"
+STALLED = "the method stopped making progress"
+CAPPED = "max_spread binds"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Scales in a problem's coordinates. Nothing is taken on trust: `optimize` checks them."""
+
+    row: Array
+    col: Array
+    certificate: Certificate | None = None
+    reason: str = ""
+    """Why the method stopped, in plain words, in case that was short of `rtol`."""
+    spectrum: Spectrum | None = None
+    """What `Problem.spectrum` gave for these very scales, to save measuring them twice."""
+    method: str = ""
+    """Who found them, if the method that was called passed the work on."""
+
+
+@dataclass(frozen=True)
+class SpreadCap:
+    """The user's scales are `row` and `col` times a problem's. On each side that is scaled,
+    their largest may be at most `limit` times their smallest."""
+
+    limit: float
+    row: Array
+    col: Array
+
+
+@dataclass
+class Run:
+    """One optimisation's tolerance, budget and record."""
+
+    rtol: float
+    rng: np.random.Generator
+    start: Candidate | None = None
+    cap: SpreadCap | None = None
+    units: tuple[Array, Array] | None = None
+    """The row and column scales that turned the user's matrix into the problem's."""
+    maxiter: int | None = None
+    time_limit: float | None = None
+    observers: list[Callable[[Step], object]] = field(default_factory=list)
+    processes: Processes = ALONE
+    history: list[Step] = field(default_factory=list)
+    _began: float = field(default_factory=time.perf_counter)
+    _interrupted: bool = False
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def record(self, cond: float, lower_bound: float) -> None:
+        """Count one round. Both figures are condition numbers, not their squares."""
+        step = Step(len(self.history) + 1, float(cond), float(lower_bound), self.seconds)
+        self.history.append(step)
+        for observe in self.observers:
+            try:
+                observe(step)
+            except StopIteration:
+                self._interrupted = True
+
+    def out_of_time(self, grace: float = 0.0) -> bool:
+        limit = self.time_limit
+        return limit is not None and self.processes.any(self.seconds >= limit + grace)
+
+    def exhausted(self, reserve: float = 0.0) -> str:
+        """Why no further round may start, or "" if one may. `reserve` seconds are held back."""
+        if self.processes.any(self._interrupted):
+            return "the callback stopped it"
+        if self.maxiter is not None and len(self.history) >= self.maxiter:
+            return f"maxiter={self.maxiter} ran out"
+        if self.out_of_time(-reserve):
+            return f"time_limit={self.time_limit:g} s ran out"
+        return ""

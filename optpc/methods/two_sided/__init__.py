@@ -1,0 +1,1 @@
+"""The default for side "both" on a square matrix."""

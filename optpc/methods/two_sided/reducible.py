@@ -1,0 +1,147 @@
+"""Side "both" for a block triangular matrix, whose infimum is that of its worst diagonal block.
+
+Scales that drift apart shrink the entries between the blocks as far as one likes. A method for
+the whole matrix creeps after them, so the blocks are solved alone and then put together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as sl
+
+from optpc.certificate import Certificate, least
+from optpc.linalg.arrays import Array, row_norms, scale_rows
+from optpc.methods.support.equilibration import equilibrate
+from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.support.run import ROUNDING, Candidate, Run
+from optpc.methods.two_sided.block_triangular import Block
+from optpc.methods.two_sided.power_iteration import random_rows
+from optpc.problem import DenseProblem
+from optpc.scaling import Step
+
+TOO_FAR_APART = "a lower cond needs scales that are more than 1e100 apart"
+
+# The blocks get this share of rtol, and the entries between them the rest.
+_BLOCK_SHARE = 0.6
+_MOST_DRIFT = float(np.log(1e100))
+_SHRINK = 0.5
+
+Solver = Callable[[DenseProblem, Run], Candidate]
+
+
+def solve(problem: DenseProblem, blocks: list[Block], run: Run, solver: Solver) -> Candidate:
+    """`solver` takes each diagonal block."""
+    matrix, best = problem.matrix, Incumbent(problem, run.rtol)
+    if run.start is not None:
+        best.offer(run.start)
+    row, col = np.ones(len(matrix)), np.ones(problem.size)
+    worst, top = Candidate(row, col, reason=ROUNDING), 1.0
+    for block in sorted(blocks, key=lambda block: -len(block.columns)):
+        if best.proven:
+            return best.result(ROUNDING)
+        part = matrix[np.ix_(block.rows, block.columns)]
+        answer = _solve_part(part, best, run, solver)
+        assert answer.spectrum is not None
+        # The singular values of every block are centred on one.
+        middle = np.sqrt(answer.spectrum.smallest * answer.spectrum.largest)
+        row[block.rows], col[block.columns] = answer.row / middle, answer.col
+        if answer.certificate is not None:
+            best.offer_certificate(_extended(matrix, blocks, block, answer.certificate, run.rng))
+        if answer.spectrum.cond > top:
+            worst, top = answer, answer.spectrum.cond
+    target = max((1 + best.goal) * best.bound, (1 + best.goal / 4) * top)
+    joined = _join(matrix, blocks, (row, col), best, target, run)
+    if not run.exhausted():
+        run.record(best.cond, min(best.bound, best.cond))
+    reason = worst.reason if joined else run.exhausted() or TOO_FAR_APART
+    return replace(best.result(reason or ROUNDING), method=worst.method)
+
+
+def _solve_part(part: Array, best: Incumbent, run: Run, solver: Solver) -> Candidate:
+    """Scales and a certificate for a submatrix. Its rounds count as the run's."""
+
+    def report(step: Step) -> None:
+        run.record(best.cond, min(max(best.bound, step.lower_bound), best.cond))
+        if run.exhausted():
+            raise StopIteration
+
+    row, col = equilibrate(part)
+    problem = DenseProblem(row[:, None] * part * col, "both")
+    if problem.baseline.cond <= best.bound or run.exhausted():
+        return Candidate(row, col, reason=run.exhausted(), spectrum=problem.baseline)
+    inner = replace(
+        run, rtol=_BLOCK_SHARE * run.rtol, start=None, maxiter=None, observers=[report], history=[]
+    )
+    answer = solver(problem, inner)
+    proof = answer.certificate
+    return replace(
+        answer,
+        row=row * answer.row,
+        col=col * answer.col,
+        certificate=proof and Certificate(scale_rows(col, proof.low), scale_rows(col, proof.high)),
+        reason=run.exhausted() or answer.reason,
+    )
+
+
+def _extended(
+    matrix: Array, blocks: list[Block], source: Block, proof: Certificate, rng: np.random.Generator
+) -> Certificate:
+    """A block's certificate as one of the whole matrix.
+
+    In the later blocks U is solved for, so that A U vanishes there. V gets random rows as long
+    as the bound allows, so that A V stands far above the rounding errors of A U.
+    """
+    low, high = np.zeros(
+        (2, matrix.shape[1], proof.low.shape[1]), np.result_type(matrix, proof.low)
+    )
+    low[source.columns], high[source.columns] = proof.low, proof.high
+    ratio = least(proof.low, proof.high)
+    position = next(k for k, block in enumerate(blocks) if block is source)
+    for block in blocks[position + 1 :]:
+        rows, columns = matrix[block.rows], block.columns
+        if not (ratio > 0 and (rows @ low).any()):
+            continue
+        factors = sl.lu_factor(rows[:, columns], check_finite=False)
+        # The second pass makes each row's residual small beside that row's own terms.
+        for _ in range(2):
+            low[columns] -= sl.lu_solve(factors, rows @ low, check_finite=False)
+        high[columns] = random_rows(row_norms(low[columns]) / ratio, low.shape[1], rng)
+    return Certificate(low, high)
+
+
+def _join(
+    matrix: Array,
+    blocks: list[Block],
+    scales: tuple[Array, Array],
+    best: Incumbent,
+    target: float,
+    run: Run,
+) -> bool:
+    """Shrink the entries between the blocks until cond meets the target. Whether it did."""
+    row, col = scales
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.abs(matrix)) + np.log(row)[:, None] + np.log(col)
+    for block in blocks:
+        logs[np.ix_(block.rows, block.columns)] = -np.inf
+    spare = np.setdiff1d(np.arange(len(row)), np.concatenate([block.rows for block in blocks]))
+    level = 0.0
+    while best.cond > target:
+        # Each block drifts only as far as it must to bring its entries down to the level.
+        by_row, by_col = np.zeros(len(row)), np.zeros(len(col))
+        for block in blocks:
+            drift = max(0.0, (logs[block.rows] + by_col).max() - level)
+            by_row[block.rows] = by_col[block.columns] = drift
+        by_row[spare] = np.maximum(0, (logs[spare] + by_col).max(axis=1) - level)
+        if (most := by_row.max()) > _MOST_DRIFT:
+            return False
+        best.offer_scales(row * np.exp(most / 2 - by_row), col * np.exp(by_col - most / 2))
+        if np.isneginf(logs).all() or level < np.log(best.goal / matrix.size / target):
+            # What is left between the blocks cannot matter.
+            break
+        if run.out_of_time():
+            return False
+        level += np.log(_SHRINK)
+    return True

@@ -1,0 +1,201 @@
+"""How a Mat gets its scaling: as one process's matrix, gathered, or where it lies."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from optpc import validation
+from optpc.cache import cached
+from optpc.certificate import Certificate, Side
+from optpc.linalg.arrays import Array, DenseOrSparse
+from optpc.methods import METHODS
+from optpc.methods.support.run import Run
+from optpc.optimize import optimal_scaling, optimize
+from optpc.options import Options
+from optpc.petsc.matrices import Mat, Products, adjoint_of, clear_constrained_columns, local_rows
+from optpc.petsc.ranks import MpiRanks, Ranks
+from optpc.petsc.reduction import NotDefiniteError, reduce_in_place
+from optpc.petsc.settings import as_keywords
+from optpc.petsc.sources import Entries, Shell, Source
+from optpc.reductions.base import Reduction
+from optpc.scaling import Scaling, Step
+
+GATHER_LIMIT = 2000
+"""The most rows and columns of a matrix that may be brought to one rank."""
+
+
+def scale_mat(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
+    """This rank's rows of the optimal scaling of a Mat. Collective, and so are its errors."""
+    if options.side == "symmetric":
+        _require_square_layout(mat, ranks)
+    # A bad entry is reported before anything else can stumble on it.
+    rows = [_read(mat, options, ranks)]
+    if rows[0] is not None and ranks.count == 1:
+        return optimal_scaling(rows[0], **as_keywords(options))
+    _refuse_unused(options, shell=rows[0] is None)
+    compute = partial(_scale_in_parts, mat, rows, replace(options, cache=None), ranks)
+    if not options.cache:
+        return compute()
+    # A shell has no content, and `cached` says so.
+    content = (rows[0], mat.getOwnershipRange(), mat.getOwnershipRangeColumn())
+    return cached(compute, object() if rows[0] is None else content, options, ranks, ranks.rank)
+
+
+def _scale_in_parts(
+    mat: Mat, rows: list[DenseOrSparse | None], options: Options, ranks: Ranks
+) -> Scaling:
+    """`rows` holds this rank's rows, in a list so that they can be let go of once split up."""
+    small = max(mat.getSize()) <= GATHER_LIMIT
+    obstacle = _obstacle(options, ranks)
+    if obstacle is not None and not small:
+        where = "on a shell" if ranks.count == 1 else "on several ranks"
+        raise ValueError(
+            f"{obstacle} cannot run {where}: it needs the whole matrix, which is gathered only up "
+            f"to {GATHER_LIMIT} rows and columns, and this one is {mat.getSize()[0]} x "
+            f'{mat.getSize()[1]}. Use method="low-rank", on the side symmetric, left or right.'
+        )
+    # Under a cap, or for a singular matrix, only the dense methods reach the optimum.
+    may_gather = small and options.method == "auto"
+    if obstacle is None and not (may_gather and options.max_spread is not None):
+        with suppress(NotDefiniteError), _scaled_by_columns(mat, options.side) as subject:
+            if subject is not mat:
+                rows[0] = local_rows(subject, ranks)
+
+            def reduce(run: Run) -> Reduction:
+                source = _source(subject, rows.pop(), options.side != "symmetric", ranks)
+                return reduce_in_place(source, options, run, must_be_definite=may_gather)
+
+            adjoint = Products(mat, ranks).multiply_adjoint
+            return optimize(reduce, _for_this_rank(options, ranks), ranks, adjoint=adjoint)
+    return _gathered(mat, options, ranks)
+
+
+def _refuse_unused(options: Options, *, shell: bool) -> None:
+    for keyword in ("inverse", "sample"):
+        if getattr(options, keyword) is not None:
+            raise ValueError(
+                f"{keyword}= needs a matrix with entries on one process. Leave it out."
+            )
+    if options.diagonal is not None and not shell:
+        raise ValueError("diagonal= is for a shell, and this matrix has entries. Leave it out.")
+
+
+def _require_square_layout(mat: Mat, ranks: Ranks) -> None:
+    validation.require_square(mat.getSize())
+    if ranks.any(mat.getOwnershipRange() != mat.getOwnershipRangeColumn()):
+        raise ValueError(
+            "the rows and the columns of the matrix are split differently among the ranks. "
+            "Give each rank as many of the one as of the other."
+        )
+
+
+def _read(mat: Mat, options: Options, ranks: Ranks) -> DenseOrSparse | None:
+    rows = local_rows(mat, ranks)
+    if rows is not None and options.side == "symmetric":
+        clear_constrained_columns(rows, mat, ranks)
+    return rows
+
+
+def _scaled_by_columns(mat: Mat, side: Side) -> AbstractContextManager[Mat]:
+    return adjoint_of(mat) if side == "left" else nullcontext(mat)
+
+
+def _source(mat: Mat, rows: DenseOrSparse | None, gram: bool, ranks: Ranks) -> Source:
+    if rows is None or not isinstance(ranks, MpiRanks):
+        return Shell(mat, ranks, gram)
+    return Entries(mat, rows, ranks, gram)
+
+
+def _obstacle(options: Options, ranks: Ranks) -> str | None:
+    """The choice that needs the whole matrix in one place, if there is one."""
+    if options.side == "both":
+        return 'side="both"'
+    if ranks.count > 1 and not METHODS[options.method].distributed:
+        return f'method="{options.method}"'
+    return None
+
+
+def _for_this_rank(options: Options, ranks: Ranks) -> Options:
+    callback = options.callback
+
+    def observe(step: Step) -> None:
+        stop = False
+        with ranks.failing_together():
+            try:
+                assert callback is not None
+                callback(step)
+            except StopIteration:
+                stop = True
+        if stop:
+            raise StopIteration
+
+    if ranks.count == 1:
+        return options
+    return replace(
+        options,
+        rng=ranks.generator(options.generator()),
+        callback=observe if ranks.any(callback is not None) else None,
+        progress=options.progress and ranks.rank == 0,
+    )
+
+
+def _read_off(mat: Mat, ranks: Ranks) -> DenseOrSparse:
+    """This rank's rows of a small shell, from its products with the identity."""
+    first, last = mat.getOwnershipRangeColumn()
+    return sp.csr_array(
+        Products(mat, ranks).multiply(np.eye(last - first, mat.getSize()[1], first))
+    )
+
+
+def _gathered(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
+    """The first rank does the work, so that all agree on one answer."""
+    rows = _read(mat, options, ranks)
+    rows = _read_off(mat, ranks) if rows is None else rows
+    whole = sp.vstack(ranks.everyones(rows), format="csr")
+    keywords = as_keywords(replace(options, diagonal=None))
+    for name, value in keywords.items():
+        if isinstance(value, Scaling):
+            keywords[name] = _joined(ranks.everyones(value))
+        elif isinstance(value, np.ndarray | list):
+            keywords[name] = np.concatenate(ranks.everyones(value))
+    scaling = None
+    with ranks.failing_together():
+        if ranks.rank == 0:
+            scaling = optimal_scaling(whole, **keywords)
+    return _sliced(ranks.everyones(scaling)[0], mat)
+
+
+def _joined(parts: list[Scaling]) -> Scaling:
+    def join(name: str, owners: list[Any]) -> Array:
+        return np.concatenate([getattr(owner, name) for owner in owners])
+
+    proofs = [part.certificate for part in parts]
+    proof = Certificate(join("low", proofs), join("high", proofs)) if proofs[0] else None
+    return replace(parts[0], row=join("row", parts), col=join("col", parts), certificate=proof)
+
+
+def _sliced(scaling: Scaling, mat: Mat) -> Scaling:
+    rows, columns = slice(*mat.getOwnershipRange()), slice(*mat.getOwnershipRangeColumn())
+    if (proof := scaling.certificate) is not None:
+        own = columns if len(proof.low) == len(scaling.col) else rows
+        proof = Certificate(proof.low[own], proof.high[own])
+    return replace(scaling, row=scaling.row[rows], col=scaling.col[columns], certificate=proof)
+
+
+def local_part(scaling: Scaling, mat: Mat, ranks: Ranks) -> Scaling:
+    """This rank's rows of a finished scaling, which may be whole or those rows already."""
+    shape = (len(scaling.row), len(scaling.col))
+    if not ranks.any(shape != mat.getLocalSize()):
+        return scaling
+    if not ranks.any(shape != mat.getSize()):
+        return _sliced(scaling, mat)
+    raise ValueError(
+        "the Scaling that was passed does not fit the {} x {} matrix. ".format(*mat.getSize())
+        + "Pass the whole of it on every rank, or on each rank its own rows."
+    )

@@ -1,0 +1,187 @@
+"""One solve with SciPy under a given scaling, watched in the units of the user's system.
+
+The comparison counts these iterations, and the picture draws these residuals.
+"""
+
+from __future__ import annotations
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+import scipy.sparse.linalg as sla
+
+from optpc.certificate import Side
+from optpc.linalg.arrays import Array, DenseOrSparse, adjoint
+from optpc.linalg.sparse import scale_matrix
+from optpc.linalg.threads import single_blas_thread
+from optpc.reductions.shift import shifted
+from optpc.reductions.units import column_norms, stored_adjoint
+from optpc.scaling import Scaling
+from optpc.solvers.goal import norms
+
+SOLVERS = {
+    "cg": "CG",
+    "cgnr": "CG on the normal equations",
+    "minres": "MINRES",
+    "bicgstab": "BiCGStab",
+}
+TOLERANCE = 1e-6
+# SciPy tests the scaled residual. This lets it stop only where it could not go on.
+_NEVER = 1e-25
+
+Scales = tuple[Array, Array]
+
+
+def baseline_name(side: Side) -> str:
+    return {"symmetric": "Jacobi", "left": "unit rows"}.get(side, "unit columns")
+
+
+@dataclass(frozen=True)
+class Course:
+    """The relative residuals from the start on, and the solver's own time for an iteration."""
+
+    residuals: list[float]
+    converged: bool
+    seconds_per_iteration: float
+
+    @property
+    def iterations(self) -> int:
+        return len(self.residuals) - 1
+
+
+class _FinishedError(Exception):
+    """SciPy's solvers have no other way to be stopped from a callback."""
+
+
+class MonitoredSolve:
+    """The system that a scaling is for, with its shift, and the solver that suits it."""
+
+    def __init__(self, A: DenseOrSparse, scaling: Scaling, solver: str = "auto") -> None:
+        self.side, self._rows = scaling.side, A.shape[0]
+        if self.side == "left" and scaling.shift:
+            A = stored_adjoint(shifted(stored_adjoint(A), scaling.shift, gram=True))
+        else:
+            A = shifted(A, scaling.shift, gram=self.side != "symmetric")
+        self.matrix, (m, n) = A, A.shape
+        self.has_full_row_rank = scaling.rank == m
+        self.least_squares = self.side == "right" and not self.has_full_row_rank
+        hermitian = self.side == "symmetric" or (
+            self.side == "both"
+            and np.array_equal(scaling.row, scaling.col)
+            and abs(A - adjoint(A)).max() <= 1e-10 * abs(A).max()
+        )
+        applies = {
+            "cg": self.side == "symmetric",
+            "minres": hermitian,
+            "cgnr": True,
+            "bicgstab": m == n and not self.least_squares,
+        }
+        fitting = [name for name, fits in applies.items() if fits]
+        if solver not in ("auto", *fitting):
+            raise ValueError(
+                f'{SOLVERS[solver]} does not apply to this matrix under side="{self.side}". '
+                f"Use {' or '.join(fitting)}."
+            )
+        self.solver = fitting[0] if solver == "auto" else solver
+
+    def limit(self, entries: float) -> int:
+        """The iterations to wait for: 20 for each unknown, or as many as read so many entries."""
+        m, n = self.matrix.shape
+        each = (self.matrix.size + 5 * (m + n)) * (2 if self.solver in ("cgnr", "bicgstab") else 1)
+        return int(max(min(20 * min(m, n), 20_000, entries / each), 1000))
+
+    def baseline(self) -> Scales:
+        """Jacobi, unit rows or unit columns."""
+        A, (m, n) = self.matrix, self.matrix.shape
+        if self.side == "symmetric":
+            scales = _reciprocal(np.sqrt(np.abs(A.diagonal())))
+            return scales, scales
+        if self.side == "left":
+            return _reciprocal(column_norms(stored_adjoint(A))), np.ones(n)
+        return np.ones(m), _reciprocal(column_norms(A))
+
+    def unscaled(self) -> Scales:
+        return np.ones(self.matrix.shape[0]), np.ones(self.matrix.shape[1])
+
+    def usable(self, scales: Scales) -> Scales:
+        """The scales as the solver takes them: as long as the shifted matrix, equal for MINRES."""
+        row, col = map(np.resize, scales, self.matrix.shape)
+        if self.solver == "minres" and not np.array_equal(row, col):
+            row = col = np.sqrt(row) * np.sqrt(col)
+        return row, col
+
+    def random_rhs(self, count: int) -> Array:
+        """Gaussian columns, or their images where others might have no solution."""
+        rng, (m, n) = np.random.default_rng(0), self.matrix.shape
+        if self.least_squares or self.has_full_row_rank:
+            return rng.standard_normal((count, self._rows)).T
+        images = self.matrix @ (self.baseline()[1] * rng.standard_normal((count, n))).T
+        return cast(Array, images[:m])
+
+    def scaled(self, scales: Scales) -> tuple[DenseOrSparse, Array, Array]:
+        """The scaled matrix, and its scales. Its largest entry is 1, so no product overflows."""
+        row, col = scales
+        matrix = scale_matrix(row, self.matrix, col)
+        peak = abs(matrix).max()
+        return matrix / peak, row, col / peak
+
+    def run(self, scales: Scales, b: Array, tolerance: float, limit: int) -> Course:
+        """Iterate from zero until the recomputed residual is `tolerance` times the first."""
+        B, row, col = self.scaled(self.usable(scales))
+        flipped = stored_adjoint(B) if self.solver == "cgnr" else None
+        rhs = row * np.pad(b, (0, len(row) - len(b)))
+        rhs = (rhs / (np.abs(rhs).max() or 1)).astype(np.result_type(B.dtype, rhs.dtype))
+        if self.least_squares:
+            # As in Solver: the plain norm alone would overlook the unknowns of short columns.
+            weights = np.column_stack([col.min() / col, _reciprocal(column_norms(B))])
+        else:
+            weights = (row.min() / row)[:, None]
+
+        def sizes(residual: Array) -> Array:
+            defect = flipped @ residual if self.least_squares else residual
+            return norms(weights * defect[:, None])
+
+        first, residuals, watching = sizes(rhs), [1.0], 0.0
+        if not first.all():
+            return Course([0.0], True, 0.0)
+
+        def watch(y: Array) -> None:
+            nonlocal watching
+            began = time.perf_counter()
+            residuals.append(float((sizes(rhs - B @ y.view(rhs.dtype)) / first).max()))
+            watching += time.perf_counter() - began
+            if not tolerance < residuals[-1] < np.inf:
+                raise _FinishedError
+
+        operator, target = self._posed(B, flipped, rhs)
+        iterate = getattr(sla, self.solver.removesuffix("nr"))
+        with single_blas_thread(), np.errstate(all="ignore"), suppress(_FinishedError):
+            began = time.perf_counter()
+            y, _ = iterate(operator, target, rtol=_NEVER, maxiter=limit, callback=watch)
+            if len(residuals) <= limit:
+                # The solver ended by itself, perhaps in a step that it did not report.
+                watch(y)
+        seconds = (time.perf_counter() - began - watching) / max(len(residuals) - 1, 1)
+        return Course(residuals, residuals[-1] <= tolerance, seconds)
+
+    def _posed(
+        self, B: DenseOrSparse, flipped: DenseOrSparse, rhs: Array
+    ) -> tuple[DenseOrSparse, Array]:
+        n = B.shape[1]
+        if self.solver == "cgnr":
+            gram = sla.LinearOperator((n, n), lambda y: flipped @ (B @ y), dtype=rhs.dtype)
+            return gram, flipped @ rhs
+        if self.solver == "minres" and rhs.dtype.kind == "c":
+            # SciPy's MINRES is for real numbers. On pairs of them it takes the same steps.
+            pairs = sla.LinearOperator(
+                (2 * n, 2 * n), lambda y: (B @ y.view(complex)).view(float), dtype=float
+            )
+            return pairs, rhs.view(float)
+        return B, rhs
+
+
+def _reciprocal(sizes: Array) -> Array:
+    return 1 / np.where(sizes > 0, sizes, 1)

@@ -1,0 +1,50 @@
+"""The ends of the spectrum, found no more exactly than the next decision needs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from optpc.linalg.lanczos import HIGH, LOW, Lanczos
+from optpc.linalg.operators import Operator
+from optpc.solvers.goal import FLAT, NEGATIVE, IndefiniteError
+
+_STRIDE = 12
+_MOST_STEPS_FOR_HIGH = 240
+_HIGH_MARGIN, _LOW_MARGIN = 0.04, 0.2
+
+
+class SpectrumBounds:
+    """`high` bounds the eigenvalues of M. `cond` is what a scaling claims for M, if anything."""
+
+    def __init__(self, operator: Operator, rng: np.random.Generator, cond: float | None) -> None:
+        self._lanczos = lanczos = Lanczos(operator, np.ones(operator.rows), rng)
+        lanczos.advance(2 * _STRIDE)
+        while lanczos.steps < _MOST_STEPS_FOR_HIGH and not lanczos.has_converged(
+            HIGH, _HIGH_MARGIN
+        ):
+            lanczos.advance(_STRIDE)
+        largest = lanczos.ritz_value(HIGH)
+        if self.lowest_seen < -NEGATIVE * abs(largest):
+            raise IndefiniteError("it has a negative eigenvalue")
+        self.high = (1 + _HIGH_MARGIN) * largest or 1.0
+        # A scaling of this very matrix leaves a largest eigenvalue of one. It may be another's.
+        believed = cond and abs(largest - 1) < _HIGH_MARGIN and self.lowest_seen > 0.99 / cond
+        self._known = 0.98 / cond if cond and believed else None
+
+    @property
+    def lowest_seen(self) -> float:
+        """An estimate from above of the lowest eigenvalue."""
+        return self._lanczos.ritz_value(LOW)
+
+    def low(self, most_steps: float, floor: float = 0) -> float | None:
+        """A little less than the lowest eigenvalue, if that soon proves to be above `floor`."""
+        if self._known is not None:
+            return self._known if self._known > floor else None
+        lanczos, floor = self._lanczos, max(floor, 10 * FLAT * self.high)
+        while (low := (1 - _LOW_MARGIN) * self.lowest_seen) > floor:
+            if lanczos.has_converged(LOW, _LOW_MARGIN):
+                return low
+            if lanczos.steps >= most_steps:
+                break
+            lanczos.advance(max(_STRIDE, lanczos.steps // 4))
+        return None
