@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from math import inf, isclose
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,17 +31,29 @@ class DiagonalOperator(LinearOperator):  # type: ignore[misc]
         in_range = np.finfo(float).tiny <= product.min() and product.max() < inf
         self._factors = (product,) if in_range else factors
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The pickle may come from a SciPy whose operators have other attributes than this one's.
+        self.__dict__.update(state)
+        LinearOperator.__init__(self, self.dtype, self.shape)
+
     def diagonal(self) -> Array:
         """The diagonal, as a new vector."""
         return self._matvec(np.ones(self.shape[0]))
 
     def _matvec(self, x: Array) -> Array:
+        # SciPy passes a vector or a column, and from 1.18 on a stack with a vector in each row.
+        if x.shape[-1] != self.shape[0]:
+            return cast(Array, self._matmat(x))
         for factor in self._factors:
-            x = np.multiply(factor if x.ndim == 1 else factor[:, None], x)
+            x = np.multiply(factor, x)
         return x
 
     def _matmat(self, X: Any) -> Any:
-        return sp.diags_array(self.diagonal()) @ X if sp.issparse(X) else self._matvec(X)
+        if sp.issparse(X):
+            return sp.diags_array(self.diagonal()) @ X
+        for factor in self._factors:
+            X = np.multiply(factor[:, None], X)
+        return X
 
     _rmatvec, _rmatmat = _matvec, _matmat
 

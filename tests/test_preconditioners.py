@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 import oracle
 import pytest
+import scipy
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
+from numpy.lib import NumpyVersion
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -53,6 +55,28 @@ def test_every_product_is_that_of_the_diagonal_matrix(operators, shape, dtype):
             assert_allclose(product, expected)
         assert M.dtype == np.float64
     assert_array_equal(x, before)
+
+
+@pytest.mark.skipif(NumpyVersion(scipy.__version__) < "1.18.0", reason="SciPy has no stacks yet")
+@given(stack=st.lists(st.sampled_from([0, 1, 2, N]), max_size=3), width=st.sampled_from([1, 2, N]))
+@example(stack=[N], width=N)
+def test_stacks_of_vectors_and_of_blocks(operators, stack, width):
+    rng = np.random.default_rng(0)
+    vectors, blocks = rng.standard_normal((*stack, N)), rng.standard_normal((*stack, N, width))
+    for M, diagonal in operators:
+        D, turned = np.diag(diagonal), blocks.swapaxes(-1, -2)
+        for same in (M, M.T, M.H, (2 * M).T / 2):
+            for product in (same.matvec, same.rmatvec):
+                assert_allclose(product(vectors), vectors @ D, strict=True)
+            for product in (same.matmat, same.rmatmat, same.dot, same.__matmul__):
+                assert_allclose(product(blocks), D @ blocks, strict=True)
+            assert_allclose(turned @ same, turned @ D, strict=True)
+
+
+@pytest.mark.filterwarnings("ignore:Calling .* on 'column vectors':FutureWarning")
+def test_matvec_takes_a_column(operators):
+    for M, diagonal in operators:
+        assert_allclose(M.matvec(np.ones((N, 1))), diagonal[:, None])
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
