@@ -32,6 +32,13 @@ class NotPositiveDefiniteError(ValueError):
         )
 
 
+def nonfinite_product() -> ValueError:
+    return ValueError(
+        "a product with A gave NaN or inf. Check the function that multiplies by it, or bring "
+        "its entries closer to 1."
+    )
+
+
 def warn(message: str) -> None:
     """Issue a `ScalingWarning` that points at the first caller outside the package."""
     if (held := _held.get()) is not None:

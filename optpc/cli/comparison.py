@@ -15,11 +15,10 @@ from scipy.sparse.linalg import splu
 
 from optpc.cli.scalings import unproven
 from optpc.errors import held_warnings
-from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, densified
+from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, densified, norms
 from optpc.linalg.sparse import SparseOperator
 from optpc.optimize import optimal_scaling
 from optpc.scaling import Scaling
-from optpc.solvers.goal import norms
 from optpc.solvers.monitored_solve import MonitoredSolve, Scales
 from optpc.verification import verify
 

@@ -11,10 +11,9 @@ import numpy as np
 
 from optpc.cli.matrices import may_be_definite
 from optpc.errors import NotPositiveDefiniteError, held_warnings, warn
-from optpc.linalg.arrays import Array, DenseOrSparse
+from optpc.linalg.arrays import Array, DenseOrSparse, norms
 from optpc.linalg.sparse import scale_matrix
 from optpc.scaling import Scaling
-from optpc.solvers.goal import norms
 from optpc.solvers.solution import Solution
 from optpc.solvers.solver import Solver
 

@@ -12,8 +12,8 @@ from optpc.iterations.probes import Adjoint, given_probes, random_probes
 from optpc.linalg.arrays import EPSILON, Array
 from optpc.linalg.pencil import Spectrum
 from optpc.linalg.threads import single_blas_thread
-from optpc.methods.iterations.search import Search, Verdict
-from optpc.methods.iterations.trials import OutOfTimeError, Trials
+from optpc.methods.iterations.counting import IterationCounter, OutOfTimeError
+from optpc.methods.iterations.search import Search, Selection
 from optpc.methods.support.run import Candidate, Run
 from optpc.options import Options
 from optpc.problem import OperatorProblem
@@ -61,7 +61,9 @@ def fewest_iterations(
         suggestions = [2 * np.log(known.col) for known in (run.start, optimum) if known is not None]
     reserve = _VERDICT_TIME * (run.time_limit or 0)
     limit = max(_STEPS_PER_ROW * problem.size, _LEAST_LIMIT)
-    trials = Trials(problem.operator, reduction.baseline, limit, partial(run.out_of_time, -reserve))
+    trials = IterationCounter(
+        problem.operator, reduction.baseline, limit, partial(run.out_of_time, -reserve)
+    )
     with single_blas_thread():
         search = Search(trials, probes, run.rng, partial(_within_cap, problem=problem, run=run))
         reason = run.exhausted(reserve)
@@ -74,7 +76,7 @@ def fewest_iterations(
             reason = run.exhausted(reserve)
         trials.out_of_time = run.out_of_time
         try:
-            verdict = search.verdict()
+            verdict = search.select()
         except OutOfTimeError:
             verdict, reason = None, run.exhausted()
         logs = search.baseline if verdict is None else verdict.logs
@@ -130,7 +132,7 @@ def _estimate(problem: OperatorProblem, logs: Array) -> float:
     if isinstance(problem, SemidefiniteProblem):
         return problem.measure(np.exp(logs / 2)).cond
     return float(
-        min(problem.pencil.glance(np.exp(logs / 2)).cond, 1 / EPSILON) ** (1 / problem.power)
+        min(problem.pencil.estimate(np.exp(logs / 2)).cond, 1 / EPSILON) ** (1 / problem.power)
     )
 
 
@@ -145,7 +147,7 @@ def _spectrum(problem: OperatorProblem, logs: Array, run: Run) -> Spectrum:
     return replace(spectrum, smallest=smallest, converged=False)
 
 
-def _summary(verdict: Verdict, baseline: str) -> str:
+def _summary(verdict: Selection, baseline: str) -> str:
     if verdict.iterations == verdict.baseline_iterations:
         return f"no scaling that was tried takes fewer CG iterations than {baseline}"
     saved = 1 - verdict.iterations / verdict.baseline_iterations

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from optpc import validation
 from optpc.linalg.arrays import Array, scale_rows
 from optpc.linalg.operators import Operator, Processes
-from optpc.methods.iterations.trials import Probes
+from optpc.methods.iterations.counting import RightHandSides
 from optpc.reductions.base import ColumnReduction
 
 Adjoint = Callable[[Array], Array]
@@ -35,7 +35,7 @@ def adjoint_of(A: Any) -> Adjoint | None:
 
 def random_probes(
     reduction: ColumnReduction, adjoint: Adjoint | None, rng: np.random.Generator
-) -> Probes:
+) -> RightHandSides:
     """Gaussian vectors b. For least squares they are Aᴴ b, and for a singular A in its range."""
     problem = reduction.problem
     operator = problem.operator
@@ -53,10 +53,10 @@ def random_probes(
     else:
         block = scale_rows(reduction.baseline, operator.random(rng, 2 * _HALF))
     block = _normalized(operator, block)
-    return Probes(block[:, :_HALF], block[:, _HALF:])
+    return RightHandSides(block[:, :_HALF], block[:, _HALF:])
 
 
-def given_probes(reduction: ColumnReduction, adjoint: Adjoint | None, rhs: Any) -> Probes:
+def given_probes(reduction: ColumnReduction, adjoint: Adjoint | None, rhs: Any) -> RightHandSides:
     """The user's own vector or columns. All of them serve both the search and the last trial."""
     operator = reduction.problem.operator
     normal_equations = reduction.problem.side == "right" and not reduction.mirrored
@@ -77,7 +77,7 @@ def given_probes(reduction: ColumnReduction, adjoint: Adjoint | None, rhs: Any) 
             "every right-hand side in rhs= has the solution zero, so CG takes no iterations. "
             "Pass ones like those that will be solved for."
         )
-    return Probes(block, block)
+    return RightHandSides(block, block)
 
 
 def _as_block(rhs: Any, rows: int, processes: Processes) -> Array:

@@ -64,6 +64,22 @@ def column_inners(left: Array, right: Array) -> Array:
     return cast(Array, np.einsum("ij,ij->j", left.conj(), right).real)
 
 
+def norms(block: Array) -> Array:
+    """The 2-norms of the columns, also where their squares leave the floating-point range."""
+    # For one column the guards below would cost more than the sum.
+    if block.shape[1] == 1 and 1e-280 < (square := np.vdot(block, block).real) < 1e280:
+        return np.array([square**0.5])
+    with np.errstate(over="ignore", invalid="ignore"):
+        result = np.sqrt(column_inners(block, block))
+        unsafe = ~((result > 1e-140) & (result < 1e140))
+        if unsafe.any():
+            sizes = np.abs(block[:, unsafe])
+            peaks = sizes.max(axis=0)
+            sizes /= np.where(peaks > 0, peaks, 1)
+            result[unsafe] = peaks * np.sqrt(column_inners(sizes, sizes))
+    return result
+
+
 def adjoint(matrix: DenseOrSparse) -> DenseOrSparse:
     """The conjugate transpose, without a copy if the matrix is real."""
     return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T

@@ -1,12 +1,14 @@
-"""Solves with a block of right-hand sides that need only products."""
+"""Solves that need only products with the matrix."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.arrays import Array, column_inners, empty_block
+from optpc.linalg.arrays import Array, empty_block
+from optpc.linalg.cg import ConjugateGradients, Preconditioner
 from optpc.linalg.operators import Operator
+from optpc.linalg.stopping import StoppingCriterion
 
 
 def chebyshev(operator: Operator, rhs: Array, low: float, high: float, degree: int) -> Array:
@@ -23,35 +25,56 @@ def chebyshev(operator: Operator, rhs: Array, low: float, high: float, degree: i
     return current
 
 
-def conjugate_gradients(operator: Operator, rhs: Array, *, steps: int, rtol: float = 1e-8) -> Array:
-    """CG from zero on each column, preconditioned by the operator's approximate inverse."""
-    total, precondition = operator.processes.sum, operator.approximate_inverse
-    solution, direction, residual = np.zeros_like(rhs), np.zeros_like(rhs), rhs.copy()
-    previous = np.ones(rhs.shape[1])
+def solve_vector(
+    operator: Operator,
+    rhs: Array,
+    criterion: StoppingCriterion,
+    steps: int,
+    preconditioner: Preconditioner | None = None,
+) -> tuple[Array, int]:
+    """CG on one process, until the criterion holds. Returns x and the steps taken.
+
+    The preconditioner may be inexact. M may be singular: the iteration ends early at a
+    direction in the null space, which is where an inconsistent system leads.
+    """
+    cg = ConjugateGradients(operator, rhs, preconditioner, flexible=bool(preconditioner))
+    weights = criterion.weights / criterion.limits
+    # The weighted norms are computed only once the plain norm shows that they may be small.
+    least_weight = weights.min(axis=1).max()
+    roots = np.sqrt(weights, out=weights)
     for step in range(steps):
-        search = precondition(residual) if precondition else residual
-        size = total(column_inners(residual, search))
-        if not (size >= 0).all():
+        r = cg.residual
+        # A preconditioner is costly, so it is applied only after the test has failed.
+        square = cg.inner(r, r) if preconditioner else cg.precondition()
+        if square * least_weight <= 1 and all(cg.inner(w := root * r, w) <= 1 for root in roots):
+            return cg.solution, step
+        if preconditioner:
+            cg.precondition()
+        if not cg.new_curved_direction():
+            return cg.solution, step + 1
+        cg.advance()
+    return cg.solution, steps
+
+
+def solve_columns(operator: Operator, rhs: Array, *, steps: int, rtol: float = 1e-8) -> Array:
+    """CG on each column for a definite M, preconditioned by its approximate inverse, if any."""
+    cg = ConjugateGradients(operator, rhs, operator.approximate_inverse)
+    for step in range(steps):
+        rho = cg.precondition()
+        if not (rho >= 0).all():
             raise ValueError(
                 "inverse= is not positive definite, or gave NaN. Pass a symmetric approximation "
                 "of inv(A), such as a multigrid cycle with symmetric smoothing, or none."
             )
         if step == 0:
-            enough = rtol**2 * size
-        active = size > enough
-        if not active.any():
+            enough = rtol**2 * rho
+        cg.running &= rho > enough
+        if not cg.running.any():
             break
-        direction *= np.where(active, size / previous, 0)
-        direction += search
-        image = operator.multiply(direction)
-        curvature = np.where(active, total(column_inners(direction, image)), np.inf)
-        if not (curvature > 0).all():
+        if not (cg.new_direction()[cg.running] > 0).all():
             raise NotPositiveDefiniteError("it has a direction of zero or negative curvature")
-        solution += size / curvature * direction
-        image *= size / curvature
-        residual -= image
-        previous = np.where(active, size, 1)
-    return solution
+        cg.advance()
+    return cg.solution
 
 
 class IterativeInverse(Operator):
@@ -63,5 +86,5 @@ class IterativeInverse(Operator):
 
     def multiply(self, block: Array) -> Array:
         columns = block[:, None] if block.ndim == 1 else block
-        solution = conjugate_gradients(self._operator, columns, steps=10 * self.size, rtol=1e-6)
+        solution = solve_columns(self._operator, columns, steps=10 * self.size, rtol=1e-6)
         return solution.reshape(block.shape)

@@ -11,7 +11,7 @@ import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.arrays import EPSILON, Array
-from optpc.linalg.iterative import IterativeInverse, chebyshev, conjugate_gradients
+from optpc.linalg.iterative import IterativeInverse, chebyshev, solve_columns
 from optpc.linalg.lanczos import HIGH, LOW, Lanczos
 from optpc.linalg.operators import Operator
 
@@ -142,7 +142,7 @@ class Pencil:
                 self.inverse = operator.factorize()
         return self.inverse is not None
 
-    def glance(self, scale: Array) -> Spectrum:
+    def estimate(self, scale: Array) -> Spectrum:
         """A few steps' worth of both ends: a cheap estimate of the condition number from below."""
         direct = Lanczos(self.operator, scale, self._rng)
         direct.advance(_FIRST_STEPS)
@@ -167,10 +167,10 @@ class Pencil:
         # Enough to halve the error. The next round does the rest.
         degree = int(np.ceil(0.8 * ends.cond**0.5)) + 1
         if self.inverse is not None:
-            change = conjugate_gradients(operator, residual, steps=4)
+            change = solve_columns(operator, residual, steps=4)
         elif degree > self._steps:
             # Few eigenvalues are small, which CG exploits and Chebyshev cannot.
-            change = conjugate_gradients(operator, residual, steps=self._steps // 2)
+            change = solve_columns(operator, residual, steps=self._steps // 2)
         else:
             if operator.has_single_precision and ends.cond < _SINGLE_PRECISION_COND:
                 residual = residual.astype(np.float32)

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.errors import NotPositiveDefiniteError
+from optpc.linalg.cg import ConjugateGradients
 from optpc.linalg.operators import Operator
 from optpc.linalg.pencil import Deadline, no_deadline
 
-_STEPS_ALWAYS_GRANTED = 400
+_STEPS_BEFORE_TIME_LIMIT = 400
 
 
 def nonzero_ritz_values(
@@ -21,34 +22,25 @@ def nonzero_ritz_values(
 ) -> tuple[float, float]:
     """The extreme Ritz values of CG on a consistent system. Both lie within the nonzero spectrum.
 
-    Raises `NotPositiveDefiniteError` if it meets curvature more negative than `noise` explains.
+    The coefficients of CG give the Lanczos matrix (Y. Saad, Iterative Methods for Sparse Linear
+    Systems, 2003). Raises `NotPositiveDefiniteError` if the curvature is more negative than the
+    relative `noise` explains.
     """
-    residual = operator.multiply(operator.random(rng))
-    direction = residual.copy()
-    size = operator.inner(residual, residual)
-    # Stopping here keeps the rounding errors that lie in the null space from surfacing.
-    enough = (noise / 10) ** 2 * size
-    diagonal, beside, carried, scale = [], [], 0.0, 0.0
+    cg = ConjugateGradients(operator, operator.multiply(operator.random(rng)), keep_solution=False)
+    # Further steps would find the rounding errors that lie in the null space.
+    enough = (noise / 10) ** 2 * cg.precondition()
+    coefficients = []
     for step in range(min(steps, 10 * operator.size)):
-        image = operator.multiply(direction)
-        curvature, length = operator.inner(direction, image), operator.inner(direction, direction)
-        scale = max(scale, abs(curvature) / length)
-        if not curvature >= -noise * scale * length:
-            raise NotPositiveDefiniteError("it has a direction of negative curvature")
-        if curvature <= 1e-14 * scale * length:
+        if not cg.new_curved_direction(zero=1e-14, negative=noise):
             break
-        pivot = curvature / size
-        residual -= image / pivot
-        shrink = operator.inner(residual, residual) / size
-        size *= shrink
-        diagonal.append(pivot + carried)
-        beside.append(pivot * shrink**0.5)
-        carried = pivot * shrink
-        direction *= shrink
-        direction += residual
-        if size <= enough or (step > _STEPS_ALWAYS_GRANTED and out_of_time()):
+        cg.advance()
+        coefficients.append((cg.alpha, cg.beta))
+        if cg.precondition() <= enough or (step > _STEPS_BEFORE_TIME_LIMIT and out_of_time()):
             break
-    if not diagonal:
+    if not coefficients:
         raise NotPositiveDefiniteError("it has no direction of positive curvature")
-    values = sl.eigvalsh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
+    alphas, betas = np.array(coefficients).T
+    diagonal = 1 / alphas
+    diagonal[1:] += betas[1:] / alphas[:-1]
+    values = sl.eigvalsh_tridiagonal(diagonal, np.sqrt(betas[1:]) / alphas[:-1])
     return max(float(values[0]), 1e-15 * float(values[-1])), float(values[-1])

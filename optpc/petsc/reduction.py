@@ -13,7 +13,7 @@ from optpc import validation
 from optpc.certificate import Certificate, Side
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.arrays import LANES, Array, row_norms, scale_rows, squared_row_norms
-from optpc.linalg.iterative import conjugate_gradients
+from optpc.linalg.iterative import solve_columns
 from optpc.linalg.lanczos import HIGH, Lanczos
 from optpc.linalg.operators import Operator
 from optpc.linalg.pencil import Pencil
@@ -178,7 +178,7 @@ class _SquareLeftReduction(ColumnReduction):
         operator, low = self.problem.operator, answer.certificate.low
         high, lengths = self._forward(answer.certificate.high), row_norms(low)
         stretch = row_norms(self._backward(high)) / np.where(lengths > 0, lengths, inf)
-        solved = conjugate_gradients(
+        solved = solve_columns(
             operator, scale_rows(stretch, low), steps=10 * operator.size, rtol=1e-10
         )
         return fortified(

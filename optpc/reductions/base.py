@@ -154,7 +154,7 @@ class ColumnReduction(Reduction):
             ends = sl.norm(problem.factor * unscale, 2) * sl.norm(inverse.T / unscale, 2)
             exact = float(ends) ** (2 / problem.power)
             return max(1.0, exact / (1 + problem.rounding(problem.baseline.cond)))
-        glance = problem.pencil.glance(unscale)
+        glance = problem.pencil.estimate(unscale)
         # Below this, a Ritz value of the product alone is noise.
         trusted = problem.pencil.is_factored or glance.smallest > 1e-13 * glance.largest
         smallest = min(glance.smallest if trusted else inf, spread**-2)

@@ -10,7 +10,7 @@ import numpy as np
 
 from optpc.certificate import Certificate, lower_bound
 from optpc.linalg.arrays import LANES, Array, DenseOrSparse, adjoint, inner, row_norms
-from optpc.linalg.iterative import conjugate_gradients
+from optpc.linalg.iterative import solve_columns
 from optpc.methods.support.run import Candidate, Run
 from optpc.problem import OperatorProblem
 from optpc.reductions.base import ColumnReduction, embed
@@ -93,4 +93,4 @@ class RangeReduction(ColumnReduction):
         pencil, operator = self.problem.pencil, self.problem.operator
         if pencil.inverse is not None and pencil.is_factored:
             return pencil.inverse.multiply(rhs)
-        return conjugate_gradients(operator, rhs, steps=10 * operator.size, rtol=1e-4)
+        return solve_columns(operator, rhs, steps=10 * operator.size, rtol=1e-4)

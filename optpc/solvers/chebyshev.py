@@ -11,10 +11,11 @@ import scipy.sparse as sp
 
 from optpc.linalg import kernels
 from optpc.linalg.arrays import Array, DenseOrSparse, empty_block
+from optpc.linalg.cg import ZERO_CURVATURE
 from optpc.linalg.iterative import chebyshev
 from optpc.linalg.operators import Operator
 from optpc.linalg.sparse import SparseOperator
-from optpc.solvers.goal import FLAT, Goal
+from optpc.linalg.stopping import StoppingCriterion
 from optpc.solvers.spectrum_bounds import SpectrumBounds
 
 # Residuals outside the interval shrink less than inside it. Reaching down to
@@ -105,21 +106,26 @@ def preconditioner(
     operator: Operator, ends: SpectrumBounds, degree: float, *, single: bool
 ) -> Polynomial:
     """The polynomial of about this degree, or of less if that reaches the lowest eigenvalue."""
-    low, high = max(ends.lowest_seen / 2, FLAT * ends.high), ends.high
+    low, high = max(ends.lowest_seen / 2, ZERO_CURVATURE * ends.high), ends.high
     steps = max(1, int(min(degree, _REACH * sqrt(high / low) + 1)))
     steps -= 1 - steps % 2
     return Polynomial(operator, high * min(0.25, (_REACH / steps) ** 2), high, steps, single)
 
 
 def iterate(
-    operator: Operator, rhs: Array, goal: Goal, budget: int, low: float, high: float
+    operator: Operator,
+    rhs: Array,
+    criterion: StoppingCriterion,
+    budget: int,
+    low: float,
+    high: float,
 ) -> tuple[Array, int]:
     """Solve M X = rhs for a spectrum in [low, high]. Returns X and the steps taken.
 
     The number of steps is known in advance. In single precision they come in a few sweeps,
     each from a residual in double precision.
     """
-    gain, reduction = _SINGLE_GAIN * low / high, goal.excess(rhs).max()
+    gain, reduction = _SINGLE_GAIN * low / high, criterion.excess(rhs).max()
     single = isinstance(operator, PanelOperator) and gain > 100 and rhs.shape[1] > 1
     sweeps = ceil(log(max(reduction, 2), gain)) if single else 1
     solution, residual, done = np.zeros_like(rhs), rhs, 0
@@ -130,7 +136,7 @@ def iterate(
         if left == 1 or done == budget:
             break
         residual = rhs - operator.multiply(solution)
-        reduction = goal.excess(residual).max()
+        reduction = criterion.excess(residual).max()
     return solution, done
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.linalg.arrays import Array, adjoint
+from optpc.linalg.block_cg import whiten
 from optpc.linalg.operators import Operator
-from optpc.solvers.block_cg import whiten
 
 # Below this share of the largest eigenvalue a mode may be a null vector, and is not divided by.
 _NULL = 1e-13

@@ -14,13 +14,12 @@ import numpy as np
 import scipy.sparse.linalg as sla
 
 from optpc.certificate import Side
-from optpc.linalg.arrays import Array, DenseOrSparse, adjoint
+from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, norms
 from optpc.linalg.sparse import scale_matrix
 from optpc.linalg.threads import single_blas_thread
 from optpc.reductions.shift import shifted
 from optpc.reductions.units import column_norms, stored_adjoint
 from optpc.scaling import Scaling
-from optpc.solvers.goal import norms
 
 SOLVERS = {
     "cg": "CG",

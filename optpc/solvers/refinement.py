@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optpc.linalg.arrays import EPSILON, Array, scale_rows
-from optpc.solvers.goal import Goal, norms
+from optpc.errors import NotPositiveDefiniteError
+from optpc.linalg.arrays import EPSILON, Array, norms, scale_rows
+from optpc.linalg.stopping import StoppingCriterion
+from optpc.solvers.errors import IndefiniteError
 from optpc.solvers.strategy import Strategy
 from optpc.solvers.systems import System
 
@@ -147,8 +149,13 @@ def _correct(
     weights *= weights
     # No single run can gain more digits than there are.
     least = np.maximum(EPSILON**2 * (weights @ (rhs.conj() * rhs).real), 1e-200)
-    goal = Goal(weights, np.maximum(np.minimum(limits / peaks / lengths, 1e50) ** 2, least))
-    change, steps = strategy.correct(rhs, goal, budget, method)
+    criterion = StoppingCriterion(
+        weights, np.maximum(np.minimum(limits / peaks / lengths, 1e50) ** 2, least)
+    )
+    try:
+        change, steps = strategy.correct(rhs, criterion, budget, method)
+    except NotPositiveDefiniteError as error:
+        raise IndefiniteError(error.evidence) from None
     change *= lengths
     change *= scale[:, None]
     if split:

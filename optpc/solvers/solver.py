@@ -18,7 +18,7 @@ from optpc.optimize import optimal_scaling
 from optpc.options import require_choice, require_number
 from optpc.scaling import Scaling
 from optpc.solvers import arguments
-from optpc.solvers.goal import our_remedy
+from optpc.solvers.errors import our_remedy
 from optpc.solvers.refinement import Outcome, refine
 from optpc.solvers.solution import Solution
 from optpc.solvers.strategy import METHODS, Strategy

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from optpc.linalg.cg import NEGATIVE_CURVATURE, ZERO_CURVATURE
 from optpc.linalg.lanczos import HIGH, LOW, Lanczos
 from optpc.linalg.operators import Operator
-from optpc.solvers.goal import FLAT, NEGATIVE, IndefiniteError
+from optpc.solvers.errors import IndefiniteError
 
 _STRIDE = 12
 _MOST_STEPS_FOR_HIGH = 240
@@ -24,7 +25,7 @@ class SpectrumBounds:
         ):
             lanczos.advance(_STRIDE)
         largest = lanczos.ritz_value(HIGH)
-        if self.lowest_seen < -NEGATIVE * abs(largest):
+        if self.lowest_seen < -NEGATIVE_CURVATURE * abs(largest):
             raise IndefiniteError("it has a negative eigenvalue")
         self.high = (1 + _HIGH_MARGIN) * largest or 1.0
         # A scaling of this very matrix leaves a largest eigenvalue of one. It may be another's.
@@ -40,7 +41,7 @@ class SpectrumBounds:
         """A little less than the lowest eigenvalue, if that soon proves to be above `floor`."""
         if self._known is not None:
             return self._known if self._known > floor else None
-        lanczos, floor = self._lanczos, max(floor, 10 * FLAT * self.high)
+        lanczos, floor = self._lanczos, max(floor, 10 * ZERO_CURVATURE * self.high)
         while (low := (1 - _LOW_MARGIN) * self.lowest_seen) > floor:
             if lanczos.has_converged(LOW, _LOW_MARGIN):
                 return low

@@ -12,13 +12,13 @@ from math import inf, log
 
 import numpy as np
 
-from optpc.linalg.arrays import EPSILON, Array, scale_rows
+from optpc.linalg.arrays import EPSILON, Array, norms, scale_rows
+from optpc.linalg.block_cg import block_cg
+from optpc.linalg.iterative import solve_vector
+from optpc.linalg.stopping import StoppingCriterion
 from optpc.scaling import Scaling
 from optpc.solvers import chebyshev
-from optpc.solvers.block_cg import block_cg
-from optpc.solvers.cg import cg
 from optpc.solvers.deflation import Deflation
-from optpc.solvers.goal import Goal, norms
 from optpc.solvers.spectrum_bounds import SpectrumBounds
 from optpc.solvers.systems import System
 
@@ -90,7 +90,9 @@ class Strategy:
         work = self._spent + self._waiting * self._each
         return list(self.used) == ["chebyshev"] and _OPTIMUM_SAVES * work > self.costs.optimizer()
 
-    def correct(self, rhs: Array, goal: Goal, budget: int, method: str) -> tuple[Array, Array]:
+    def correct(
+        self, rhs: Array, criterion: StoppingCriterion, budget: int, method: str
+    ) -> tuple[Array, Array]:
         """Solve for unit columns in at most `budget` iterations. Returns those of each too.
 
         The method "plain" is CG with nothing that could fail on a singular matrix.
@@ -101,14 +103,14 @@ class Strategy:
             for j in range(columns):
                 if method != "plain" and self._exploring_pays(columns - j + self._waiting):
                     self._explore()
-                column, aim = np.ascontiguousarray(rhs[:, j]), goal.of(np.s_[j : j + 1])
+                column, aim = np.ascontiguousarray(rhs[:, j]), criterion.of(np.s_[j : j + 1])
                 solution[:, j], counts[j] = self._cg(column, aim, budget, method != "plain")
             return solution, counts
         self._tune()
-        if method == "chebyshev" or (method == "auto" and self._is_easy(rhs, goal)):
-            return self._chebyshev(rhs, goal, budget)
+        if method == "chebyshev" or (method == "auto" and self._is_easy(rhs, criterion)):
+            return self._chebyshev(rhs, criterion, budget)
         self.used["block-cg"] = None
-        return self._block(rhs, goal, budget)
+        return self._block(rhs, criterion, budget)
 
     def _tune(self) -> None:
         if self._tuned:
@@ -158,15 +160,17 @@ class Strategy:
         start = self._deflation.solve(rhs)
         return start, rhs - self.operator.multiply(start), self._deflation.after(polynomial)
 
-    def _is_easy(self, rhs: Array, goal: Goal) -> bool:
+    def _is_easy(self, rhs: Array, criterion: StoppingCriterion) -> bool:
         """Whether Chebyshev alone is done before block CG has paid for its dense work."""
         columns = self._width
         dense = self.costs.block_step(columns) / self.costs.share(columns)
         steps = _FEWEST_BLOCK_STEPS * (self._polynomial(self._degree(columns, 0)).degree + dense)
-        floor = chebyshev.lowest_reached(self._ends.high, steps, goal.excess(rhs).max())
+        floor = chebyshev.lowest_reached(self._ends.high, steps, criterion.excess(rhs).max())
         return self._ends.low(steps, floor) is not None
 
-    def _chebyshev(self, rhs: Array, goal: Goal, budget: int) -> tuple[Array, Array]:
+    def _chebyshev(
+        self, rhs: Array, criterion: StoppingCriterion, budget: int
+    ) -> tuple[Array, Array]:
         self.used["chebyshev"] = None
         low = self._ends.low(max(budget, 10_000))
         if low is None:
@@ -174,27 +178,33 @@ class Strategy:
                 'method="chebyshev" needs a positive lowest eigenvalue, and A is indefinite, '
                 'singular or too close to that. Use method="auto".'
             )
-        solution, steps = chebyshev.iterate(self.operator, rhs, goal, budget, low, self._ends.high)
+        solution, steps = chebyshev.iterate(
+            self.operator, rhs, criterion, budget, low, self._ends.high
+        )
         columns = rhs.shape[1]
         self._charge(columns, steps * self.costs.share(columns))
         return solution, np.full(columns, steps)
 
-    def _cg(self, rhs: Array, goal: Goal, budget: int, may_deflate: bool) -> tuple[Array, int]:
+    def _cg(
+        self, rhs: Array, criterion: StoppingCriterion, budget: int, may_deflate: bool
+    ) -> tuple[Array, int]:
         self.used["cg"] = None
         deflate = may_deflate and self.modes > 0 and self._digit[True] < self._digit[False]
         if deflate:
             polynomial = self._polynomial(min(self._degree(1, self.modes), budget))
             degree = polynomial.degree
             start, residual, precondition = self._deflated(rhs, polynomial)
-            solution, steps = cg(self.operator, residual, goal, budget // degree, precondition)
+            solution, steps = solve_vector(
+                self.operator, residual, criterion, budget // degree, precondition
+            )
             solution += start
             step = degree * self.costs.polynomial_step() + self.costs.cg_step(self.modes)
         else:
-            solution, steps = cg(self.operator, rhs, goal, budget)
+            solution, steps = solve_vector(self.operator, rhs, criterion, budget)
             degree, step = 1, self.costs.cg_step()
         self._charge(1, steps * (step + self.costs.alone))
         # A run of a digit or two says little about the rate.
-        if (digits := log(max(goal.excess(rhs[:, None])[0], 1), 10)) > 2:
+        if (digits := log(max(criterion.excess(rhs[:, None])[0], 1), 10)) > 2:
             self._digit[deflate] = self._each / digits
             self._plain_steps = max(self._plain_steps, steps * degree)
         return solution, steps * degree
@@ -218,12 +228,14 @@ class Strategy:
 
     def _explore(self) -> None:
         """Solve a block of made-up right-hand sides, for the sake of the modes that it reveals."""
-        goal = Goal(np.ones((1, len(self.scale))), np.full((1, self._scouts), 1e-20))
-        self._block(self._made_up(self._scouts), goal, 0, exploring=True)
+        criterion = StoppingCriterion(
+            np.ones((1, len(self.scale))), np.full((1, self._scouts), 1e-20)
+        )
+        self._block(self._made_up(self._scouts), criterion, 0, exploring=True)
         self._study()
 
     def _block(
-        self, rhs: Array, goal: Goal, budget: int, *, exploring: bool = False
+        self, rhs: Array, criterion: StoppingCriterion, budget: int, *, exploring: bool = False
     ) -> tuple[Array, Array]:
         wanted, costs = rhs.shape[1], self.costs
         # The kernel multiplies so many columns in any case, and they all shorten the solve.
@@ -250,7 +262,7 @@ class Strategy:
 
         steps = budget // polynomial.degree
         solution, counts = block_cg(
-            self.operator, residual, goal, steps, precondition, self._ends.high, observe
+            self.operator, residual, criterion, steps, precondition, self._ends.high, observe
         )
         if isinstance(start, np.ndarray):
             solution += start[:, :wanted]

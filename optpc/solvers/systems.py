@@ -12,7 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from optpc import validation
 from optpc.certificate import Side
-from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, adjoint
+from optpc.errors import nonfinite_product
+from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, adjoint, norms
 from optpc.linalg.dense import DenseOperator
 from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.kernels import CsrKernel
@@ -21,7 +22,7 @@ from optpc.linalg.sparse import SparseOperator, scale_matrix
 from optpc.reductions.units import column_norms
 from optpc.solvers.chebyshev import panel_operator
 from optpc.solvers.costs import Costs
-from optpc.solvers.goal import REMEDY, broken_product, norms, our_remedy
+from optpc.solvers.errors import REMEDY, our_remedy
 
 # A Gram matrix is formed if its entries cannot outnumber those of A by more than this.
 _GRAM_GROWTH = 8
@@ -82,7 +83,7 @@ class System(ABC):
         rng = np.random.default_rng(0)
         diagonal = estimate_diagonal(self._undamped, len(self.jacobi), self.A.dtype, rng)
         if not np.isfinite(diagonal).all():
-            raise broken_product()
+            raise nonfinite_product()
         self._adopt(diagonal)
 
     @abstractmethod
@@ -169,7 +170,7 @@ class Definite(System):
         skew = abs(complex(np.vdot(u, image)) - complex(np.vdot(self.A(u), v)))
         size = norms((self.jacobi * image)[:, None])[0]
         if not np.isfinite(skew):
-            raise broken_product()
+            raise nonfinite_product()
         if self.A.stored and skew > 1e-12 * size:
             with our_remedy():
                 validation.hermitian_part(self.explicit(self.jacobi), self.A.matrix, allowed)
@@ -242,7 +243,7 @@ class LeastSquares(_Gram):
         images = [A.adjoint(rng.standard_normal(m).astype(A.dtype)) for _ in range(_LENGTH_PROBES)]
         self._lengths = norms(np.array(images)) / _LENGTH_PROBES**0.5
         if not np.isfinite(self._lengths).all():
-            raise broken_product()
+            raise nonfinite_product()
         scales = self._units[self._lengths > 0]
         if scales.size and scales.max() / _UNEQUAL_LENGTHS > scales.min():
             self.jacobi = self._units

@@ -13,8 +13,8 @@ from optpc.iterations.probes import square_root_product
 from optpc.linalg.dense import DenseOperator
 from optpc.linalg.operators import Processes, ProductOperator
 from optpc.methods.iterations import clipped_jacobi, spectral
+from optpc.methods.iterations.counting import IterationCounter, RightHandSides
 from optpc.methods.iterations.search import Search
-from optpc.methods.iterations.trials import Probes, Trials
 from optpc.optimize import optimize
 from optpc.options import Options
 from optpc.reductions.base import ColumnReduction, pose
@@ -22,7 +22,7 @@ from optpc.reductions.base import ColumnReduction, pose
 
 def trials_of(A):
     units = A.diagonal() ** -0.5
-    return Trials(DenseOperator(units[:, None] * A * units), units, 10_000, lambda: False)
+    return IterationCounter(DenseOperator(units[:, None] * A * units), units, 10_000, lambda: False)
 
 
 def test_trials_count_as_scipy_does_in_the_unscaled_norm(rng):
@@ -50,11 +50,11 @@ def test_a_gain_on_one_probe_alone_is_taken_for_luck(rng):
     trials, B = trials_of(A), rng.standard_normal((64, 8))
     B[:, 0] = np.linalg.eigh(A)[1][:, 0]
     B *= trials.units[:, None]
-    search = Search(trials, Probes(B, B), rng, lambda logs: logs)
+    search = Search(trials, RightHandSides(B, B), rng, lambda logs: logs)
     search.best = np.log(A.diagonal())
     jacobi, unscaled = trials.count([search.baseline, search.best], B).mean(axis=1)
     assert unscaled < jacobi
-    assert not search.verdict().logs.any()
+    assert not search.select().logs.any()
 
 
 def test_square_root_product(rng):

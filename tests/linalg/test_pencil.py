@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.diagonal import estimate_diagonal
-from optpc.linalg.iterative import chebyshev, conjugate_gradients
+from optpc.linalg.iterative import chebyshev, solve_columns
 from optpc.linalg.operators import ProductOperator
 from optpc.linalg.pencil import Pencil
 from optpc.linalg.sparse import SparseOperator
@@ -68,7 +68,7 @@ def test_chebyshev_meets_its_error_bound(rng):
 def test_conjugate_gradients_survive_a_zero_column(rng):
     A = oracle.laplacian(30)
     rhs = rng.standard_normal((30, 3)) * [1, 0, 1e-20]
-    solution = conjugate_gradients(by_products(A), rhs, steps=100)
+    solution = solve_columns(by_products(A), rhs, steps=100)
     np.testing.assert_allclose(A @ solution, rhs, rtol=1e-6)
 
 

@@ -46,7 +46,7 @@ class Diagonal:
         self._quantiles = high
 
     def clipped(self, window: Window) -> Array:
-        """Jacobi for the diagonal clipped to the window, as `Trials` takes a scaling."""
+        """Jacobi for the diagonal clipped to the window, as `IterationCounter` takes a scaling."""
         low, high = (self._quantiles[round(share * _LEVELS)] for share in window)
         return cast(Array, self.logs - np.clip(self.logs, low, high))
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from optpc.linalg.arrays import Array
 from optpc.methods.iterations import clipped_jacobi, spectral
-from optpc.methods.iterations.trials import Probes, Trials
+from optpc.methods.iterations.counting import IterationCounter, RightHandSides
 
 # One right-hand side cannot rank scalings that are closer than this.
 _SLACK = 1.04
@@ -29,7 +29,7 @@ _LARGEST_LOG = 100.0
 _STANDARD_ERRORS = 2
 
 
-class Verdict(NamedTuple):
+class Selection(NamedTuple):
     """The scaling to use, and the mean iterations with it and with the baseline."""
 
     logs: Array
@@ -38,15 +38,15 @@ class Verdict(NamedTuple):
 
 
 class Search:
-    """Scalings are logarithms of a preconditioner, as `Trials` takes them.
+    """Scalings are logarithms of a preconditioner, as `IterationCounter` takes them.
 
     `admit` brings a scaling within the user's constraints.
     """
 
     def __init__(
         self,
-        trials: Trials,
-        probes: Probes,
+        trials: IterationCounter,
+        probes: RightHandSides,
         rng: np.random.Generator,
         admit: Callable[[Array], Array],
     ) -> None:
@@ -140,12 +140,12 @@ class Search:
         self._share *= totals[order[0]] / totals[0] if np.isfinite(totals[0]) else 0.9
         return cast("int | None", indices[finalists[order[0]]])
 
-    def verdict(self) -> Verdict:
+    def select(self) -> Selection:
         """`best` if it beats the baseline by more than luck would, or else the baseline."""
         field = [self.baseline] if self.best is self.baseline else [self.baseline, self.best]
-        counts = np.minimum(self._trials.count(field, self._probes.final), self._trials.limit)
+        counts = np.minimum(self._trials.count(field, self._probes.validation), self._trials.limit)
         baseline, saved = float(counts[0].mean()), counts[0] - counts[-1]
         error = saved.std(ddof=1) / len(saved) ** 0.5 if len(saved) > 1 else 0.0
         if saved.mean() > _STANDARD_ERRORS * error:
-            return Verdict(self.best, float(counts[-1].mean()), baseline)
-        return Verdict(self.baseline, baseline, baseline)
+            return Selection(self.best, float(counts[-1].mean()), baseline)
+        return Selection(self.baseline, baseline, baseline)

@@ -12,7 +12,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from optpc.linalg.arrays import LANES, Array, column_inners, row_norms, squared_row_norms
+from optpc.linalg.arrays import LANES, Array, row_norms, squared_row_norms
+from optpc.linalg.cg import ConjugateGradients
 from optpc.linalg.operators import Operator
 
 _WIDTH = 4 * LANES
@@ -24,10 +25,10 @@ _SWEEPS = 24
 _SWEEP_MOMENTUM = 0.6
 
 
-def _signs(operator: Operator, rng: np.random.Generator, width: int, *, single: bool) -> Array:
+def _signs(operator: Operator, rng: np.random.Generator, *, single: bool) -> Array:
     """Random signs have no variance on the diagonal, which Gaussians have."""
     dtype = np.float32 if single and operator.has_single_precision else operator.dtype
-    return (2 * rng.integers(2, size=(operator.rows, width), dtype=np.int8) - 1).astype(dtype)
+    return (2 * rng.integers(2, size=(operator.rows, _WIDTH), dtype=np.int8) - 1).astype(dtype)
 
 
 def _unit_mean(operator: Operator, mass: Array) -> Array:
@@ -35,43 +36,41 @@ def _unit_mean(operator: Operator, mass: Array) -> Array:
     return mass * (operator.size / max(operator.processes.sum(float(mass.sum())), 1e-300))
 
 
-def _low_pass(operator: Operator, logs: Array, block: Array) -> Iterator[Array]:
-    """What is left of the block after each step of the minimal residual method on B.
+def _low_pass(
+    operator: Operator, logs: Array, block: Array, degrees: Sequence[int]
+) -> Iterator[Array]:
+    """The residuals of the minimal residual method on B X = block, after each of these steps.
 
-    After j steps these are the modes that a polynomial of degree j cannot tell from zero. The
-    residuals are the averages of CG's, weighted by their inverse squared norms.
+    After j steps they hold the modes that a polynomial of degree j cannot tell from zero. They
+    are the averages of CG's residuals, weighted by their inverse squared norms (L. Zhou and
+    H. F. Walker, Residual smoothing techniques for iterative methods, 1994).
     """
-    total, scale = operator.processes.sum, np.exp(logs / 2)[:, None]
-    residual, direction = block.copy(), block.copy()
-    size = total(column_inners(residual, residual))
-    smooth, weight, enough = block.copy(), 1 / size, 1e-24 * size
-    while True:
-        image = operator.multiply(scale * direction)
-        image *= scale
-        curvature = total(column_inners(direction, image))
-        if (size > enough).all() and (curvature > 0).all():
-            image *= size / curvature
-            residual -= image
-            previous, size = size, np.maximum(total(column_inners(residual, residual)), enough)
-            direction *= size / previous
-            direction += residual
-            weight = weight + 1 / size
-            np.subtract(residual, smooth, out=image)
-            image *= 1 / (size * weight)
-            smooth += image
-        yield smooth
+    # CG on B is CG on M with the preconditioner S², where the residuals are divided by S.
+    diagonal = np.exp(logs)[:, None]
+    scale = np.sqrt(diagonal)
+    cg = ConjugateGradients(operator, block / scale, lambda r: diagonal * r, keep_solution=False)
+    rho = cg.precondition()
+    average, weight, enough, running = cg.residual.copy(), 1 / rho, 1e-24 * rho, True
+    for step in range(1, max(degrees) + 1):
+        running = running and (rho > enough).all() and (cg.new_direction() > 0).all()
+        if running:
+            cg.advance()
+            rho = np.maximum(cg.precondition(), enough)
+            weight += 1 / rho
+            change = cg.residual - average
+            change *= 1 / (rho * weight)
+            average += change
+        if step in degrees:
+            yield scale * average
 
 
 def low_masses(
     operator: Operator, logs: Array, degrees: Sequence[int], rng: np.random.Generator
 ) -> list[Array]:
     """For each degree, the mass on each row of the modes that it leaves, as vectors of M."""
-    steps = _low_pass(operator, logs, _signs(operator, rng, _WIDTH, single=False))
-    return [
-        squared_row_norms(block) * np.exp(logs)
-        for degree, block in zip(range(1, max(degrees) + 1), steps, strict=False)
-        if degree in degrees
-    ]
+    block = _signs(operator, rng, single=False)
+    residuals = _low_pass(operator, logs, block, degrees)
+    return [squared_row_norms(residual) * np.exp(logs) for residual in residuals]
 
 
 def balance(
@@ -80,7 +79,7 @@ def balance(
     """Lower the Schatten norm of B with an even `power`, relative to the modes of this mass."""
     mean, kept = np.zeros_like(logs), _BALANCING_STEPS // 2
     for remaining in reversed(range(_BALANCING_STEPS)):
-        block = _signs(operator, rng, _WIDTH, single=True)
+        block = _signs(operator, rng, single=True)
         # With a largest scale of one, the powers of B stay in the range of single precision.
         top = operator.processes.max(float(logs.max(initial=-np.inf)))
         scale = np.exp((logs - top) / 2).astype(block.real.dtype)[:, None]
@@ -121,10 +120,8 @@ def flatten(operator: Operator, logs: Array, degree: int, rng: np.random.Generat
     those are outliers, which cost CG little however large they are.
     """
     for _ in range(_FLATTENING_STEPS):
-        block = _signs(operator, rng, _WIDTH, single=False)
-        steps = _low_pass(operator, logs, block)
-        for _ in range(degree):
-            left = next(steps)
+        block = _signs(operator, rng, single=False)
+        (left,) = _low_pass(operator, logs, block, [degree])
         share = _unit_mean(operator, squared_row_norms(block - left))
         logs = logs - np.log(np.maximum(share, _FLOOR)) / 2
     return logs

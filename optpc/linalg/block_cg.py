@@ -14,9 +14,11 @@ from typing import cast
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
+from optpc.errors import nonfinite_product
 from optpc.linalg.arrays import Array, adjoint, column_inners
+from optpc.linalg.cg import NEGATIVE_CURVATURE, ZERO_CURVATURE, Preconditioner, negative_curvature
 from optpc.linalg.operators import Operator
-from optpc.solvers.goal import FLAT, NEGATIVE, Goal, broken_product, negative_curvature
+from optpc.linalg.stopping import StoppingCriterion
 
 # A Gram matrix cannot resolve a squared sine below this.
 _DEPENDENT = 1e-14
@@ -53,19 +55,19 @@ def add_product(target: Array, block: Array, small: Array) -> Array:
 def block_cg(
     operator: Operator,
     rhs: Array,
-    goal: Goal,
+    criterion: StoppingCriterion,
     steps: int,
-    precondition: Callable[[Array], Array],
+    preconditioner: Preconditioner,
     largest: float,
     observe: Callable[[Array, float], None],
 ) -> tuple[Array, Array]:
     """Solve M X = rhs in at most `steps` steps. Returns X and the steps of each column.
 
-    Columns beyond those of the goal only widen the search, and are not solved for.
+    Columns beyond those of the criterion only widen the search, and are not solved for.
     `largest` is about the norm of M. The preconditioner may be inexact, and returns a new
     array. `observe` sees each block of directions, and the least curvature among them.
     """
-    shape = len(rhs), goal.limits.shape[1]
+    shape = len(rhs), criterion.limits.shape[1]
     result, counts = np.zeros(shape, rhs.dtype), np.zeros(shape[1], int)
     active, solution = np.arange(shape[1]), np.zeros(shape, rhs.dtype)
     basis, mixture = rhs, np.eye(rhs.shape[1], shape[1], dtype=rhs.dtype)
@@ -76,7 +78,7 @@ def block_cg(
         floor = _VANISHED if step else 0
         inverse, root = whiten(gram, np.maximum(gram.diagonal().real, floor), _DEPENDENT)
         basis, mixture = basis @ inverse, root @ mixture
-        solved = _solved(basis, mixture, goal.of(active))
+        solved = _solved(basis, mixture, criterion.of(active))
         searched += basis.shape[1]
         if solved.all() or step == steps or searched > _MOST_LAPS * (len(rhs) + 10):
             break
@@ -84,7 +86,7 @@ def block_cg(
             result[:, active[solved]] = solution[:, solved]
             active, mixture = active[~solved], mixture[:, ~solved]
             solution = np.ascontiguousarray(solution[:, ~solved])
-        directions = precondition(basis)
+        directions = preconditioner(basis)
         if last is not None:
             before, images, inverse = last
             overlap = adjoint(inverse) @ (adjoint(images) @ directions)
@@ -105,24 +107,24 @@ def block_cg(
     return result, counts
 
 
-def _solved(basis: Array, mixture: Array, goal: Goal) -> Array:
-    """Which columns meet the goal. The residuals are formed only if a sample says some may."""
+def _solved(basis: Array, mixture: Array, criterion: StoppingCriterion) -> Array:
+    """Which columns meet the criterion. The residuals are formed only if a sample says some may."""
     sample = np.s_[:: max(1, len(mixture.T) // 4)]
-    if goal.of(sample).excess(basis @ mixture[:, sample]).min() > 1 and len(mixture.T) >= 8:
+    if criterion.of(sample).excess(basis @ mixture[:, sample]).min() > 1 and len(mixture.T) >= 8:
         return np.zeros(mixture.shape[1], bool)
-    return goal.excess(basis @ mixture) <= 1
+    return criterion.excess(basis @ mixture) <= 1
 
 
 def _conjugate(directions: Array, images: Array, largest: float) -> tuple[Array, float]:
     """The combinations of the directions that are M-orthonormal, and their least curvature."""
     energies = adjoint(directions) @ images
     if not np.isfinite(energies).all():
-        raise broken_product()
+        raise nonfinite_product()
     squares = largest * column_inners(directions, directions)
-    inverse, root = whiten(energies, squares, FLAT)
+    inverse, root = whiten(energies, squares, ZERO_CURVATURE)
     if len(root) < len(energies):
         units = np.sqrt(np.where(squares > 0, squares, 1))
-        if np.linalg.eigvalsh(energies / units / units[:, None])[0] < -NEGATIVE:
+        if np.linalg.eigvalsh(energies / units / units[:, None])[0] < -NEGATIVE_CURVATURE:
             raise negative_curvature()
     reach = (squares @ np.abs(inverse) ** 2).max(initial=1)
     return inverse, 1 / reach
