@@ -12,6 +12,7 @@ from optpc.certificate import SIDES, Side
 from optpc.linalg.threads import single_blas_thread
 from optpc.methods.support.run import Candidate, Run
 from optpc.problem import Problem
+from optpc.spelling import option
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,9 @@ def require_method(name: str, side: Side, subject: str) -> None:
     """Refuse a method that cannot take this side, which a caller may ask before any set-up."""
     if side not in METHODS[name].sides:
         fitting = ", ".join(f'"{k}"' for k, other in METHODS.items() if side in other.sides)
-        raise ValueError(f'method="{name}" does not apply to {subject}. Use one of {fitting}.')
+        raise ValueError(
+            f"{option('method', name)} does not apply to {subject}. Use one of {fitting}."
+        )
 
 
 def choose(name: str, problem: Problem) -> Method:
@@ -90,5 +93,7 @@ def choose(name: str, problem: Problem) -> Method:
     method = METHODS[name]
     require_method(name, problem.side, "this side and shape of matrix")
     if problem.processes.count > 1 and not method.distributed:
-        raise ValueError(f'method="{name}" cannot run on several processes. Use "low-rank".')
+        raise ValueError(
+            f'{option("method", name)} cannot run on several processes. Use "low-rank".'
+        )
     return method

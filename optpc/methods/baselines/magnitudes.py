@@ -16,6 +16,7 @@ from optpc.linalg.memory import require_memory
 from optpc.linalg.sparse import SparseOperator
 from optpc.methods.support.run import Run
 from optpc.problem import DenseProblem, OperatorProblem, Problem
+from optpc.spelling import option
 
 TOLERANCE = 1e-4
 """How far from one an equilibrated norm may be."""
@@ -33,8 +34,8 @@ def magnitudes(problem: Problem, method: str) -> DenseOrSparse:
         return sp.csr_array(abs(problem.operator.matrix))
     require_memory(
         3.0 * problem.size**2 * problem.dtype.itemsize,
-        f'method="{method}", which reads every entry,',
-        'Use method="jacobi" or "low-rank".',
+        f"{option('method', method)}, which reads every entry,",
+        f'Use {option("method", "jacobi")} or "low-rank".',
     )
     return np.abs(problem.gram)
 

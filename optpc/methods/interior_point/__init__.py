@@ -27,6 +27,7 @@ from optpc.methods.support.equilibration import equilibrate
 from optpc.methods.support.incumbent import Incumbent
 from optpc.methods.support.run import CAPPED, ROUNDING, STALLED, Candidate, Run
 from optpc.problem import DenseProblem, OperatorProblem, Problem
+from optpc.spelling import option
 
 # Below this many operations a step, further BLAS threads cost more than they give.
 _THREADED_WORK = 4e9
@@ -59,10 +60,10 @@ def solve(problem: Problem, run: Run, *, most_work: float = inf) -> Candidate:
     rows = _rows(problem, run)
     require_memory(
         memory_needed(problem, rows),
-        f'method="interior-point" on a matrix with {problem.size:,} columns',
-        'Use method="low-rank".'
+        f"{option('method', 'interior-point')} on a matrix with {problem.size:,} columns",
+        f"Use {option('method', 'low-rank')}."
         if isinstance(problem, OperatorProblem)
-        else 'Use side="right", or method="ruiz".',
+        else f"Use {option('side', 'right')}, or {option('method', 'ruiz')}.",
     )
     small = work_per_step(problem, rows) < _THREADED_WORK
     with single_blas_thread() if small else nullcontext():

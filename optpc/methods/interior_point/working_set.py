@@ -21,6 +21,7 @@ from optpc.methods.interior_point.repair import offer_repaired
 from optpc.methods.support.incumbent import Incumbent
 from optpc.methods.support.run import ROUNDING, STALLED, Run
 from optpc.problem import DenseProblem
+from optpc.spelling import option
 
 # With fewer rows than this, one solve on all of them is quicker than several on a part.
 _ALWAYS_ALL = 1000
@@ -145,7 +146,8 @@ def _grow(problem: DenseProblem, best: Incumbent, leads: _Leads, run: Run, most_
         if not fits(memory_needed(problem, len(chosen))):
             return f"the {len(chosen):,} rows that carry weight do not fit in memory"
         if work_per_step(problem, len(chosen)) > most_work:
-            return f'{len(chosen):,} rows carry weight; method="interior-point" would go on, slowly'
+            method = option("method", "interior-point")
+            return f"{len(chosen):,} rows carry weight; {method} would go on, slowly"
     return STALLED
 
 

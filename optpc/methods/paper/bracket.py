@@ -14,6 +14,7 @@ from optpc.methods.paper.constraints import Frame, dense_matrix
 from optpc.methods.support.incumbent import Incumbent
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
+from optpc.spelling import option
 
 _MOST_REVIEWS = 6
 
@@ -70,7 +71,7 @@ class Bracket(Incumbent):
             if gap > 0.95 * self._reviewed_gap:
                 self.stop(STALLED)
             if self._rounds >= self._most_rounds:
-                self.stop(f"{self._rounds} rounds were too few (maxiter= allows more)")
+                self.stop(f"{self._rounds} rounds were too few ({option('maxiter')} allows more)")
             self._review, self._reviewed_gap = 2 * self._rounds, gap
 
     def stop(self, reason: str) -> None:

@@ -21,13 +21,16 @@ from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array, adjoint
 from optpc.linalg.memory import require_memory
 from optpc.problem import DenseProblem, OperatorProblem, Problem
+from optpc.spelling import option
 
 
 def require_room(problem: Problem, method: str, entries: float) -> None:
     """Refuse a method that would hold this many numbers, and name one that needs far fewer."""
     lighter = "low-rank" if isinstance(problem, OperatorProblem) else "auto"
     require_memory(
-        entries * problem.dtype.itemsize, f'method="{method}"', f'Use method="{lighter}".'
+        entries * problem.dtype.itemsize,
+        option("method", method),
+        f"Use {option('method', lighter)}.",
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from math import inf
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from optpc.linalg.arrays import Array
 from optpc.linalg.operators import ALONE, Processes
 from optpc.linalg.pencil import Spectrum
 from optpc.scaling import Step
+from optpc.spelling import option
 
 ROUNDING = "rounding errors allow no more"
 STALLED = "the method stopped making progress"
@@ -62,6 +64,17 @@ class Run:
     _began: float = field(default_factory=time.perf_counter)
     _interrupted: bool = False
 
+    def __post_init__(self) -> None:
+        # The user's limits may be NumPy scalars, whose arithmetic is coarse or wraps around.
+        # An infinite one becomes None, because outside solvers take only finite limits.
+        if self.maxiter is not None:
+            self.maxiter = int(self.maxiter)
+        try:
+            seconds = inf if self.time_limit is None else float(self.time_limit)
+        except OverflowError:
+            seconds = inf
+        self.time_limit = seconds if seconds < inf else None
+
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._began
@@ -85,7 +98,8 @@ class Run:
         if self.processes.any(self._interrupted):
             return "the callback stopped it"
         if self.maxiter is not None and len(self.history) >= self.maxiter:
-            return f"maxiter={self.maxiter} ran out"
+            return f"{option('maxiter', self.maxiter)} ran out"
         if self.out_of_time(-reserve):
-            return f"time_limit={self.time_limit:g} s ran out"
+            # `option` quotes text, but this text is a number.
+            return option("time_limit", f"{self.time_limit:g}").replace('"', "") + " s ran out"
         return ""
