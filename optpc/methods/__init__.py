@@ -1,4 +1,14 @@
-"""The table of methods. Each lives in a module of its own, as ``solve(problem, run)``."""
+"""The algorithms that find a scaling, and `METHODS`, the table behind ``method=``.
+
+Defaults    `auto` chooses among `low_rank`, `two_sided/` and `interior_point/`.
+            `iterations/` serves ``objective="iterations"``, and is not in the table.
+The paper   `paper/` has the algorithms of Qu et al., for comparison. They are dense and slower.
+Baselines   `baselines/` has Jacobi, Ruiz and the like, which prove nothing.
+Helpers     `support/` has what the methods share.
+
+To add a method, write a module with ``solve(problem, run) -> Candidate`` (see `support.run`) and
+give it a line in `METHODS`. That offers it to SciPy, PETSc and the command line.
+"""
 
 from __future__ import annotations
 
@@ -24,10 +34,10 @@ class Method:
     heuristic: bool = False
     """Whether it is a baseline: it claims no optimum, so its scales come back as they are."""
     threaded: bool = False
-    """Whether it decides on BLAS's threads itself. Others get one: their many small calls are
-    far slower with NumPy's pool and SciPy's both awake."""
+    """Whether it sets the number of BLAS threads itself. Other methods get one thread, because
+    many small calls are far slower when NumPy's thread pool competes with SciPy's."""
     keywords: Mapping[str, object] = field(default_factory=dict)
-    """What sets this variant apart from the others of its module."""
+    """Further arguments of `solve`, where one module has several variants."""
     inverting: str | None = None
     """The module that takes side "both" instead. It needs a square matrix with an inverse."""
 
@@ -55,11 +65,13 @@ _ONE_SIDED: tuple[Side, ...] = (*_COLUMNS, "left")
 
 METHODS = _Table(
     {
+        # The defaults.
         "auto": Method("auto", SIDES, distributed=True, threaded=True),
         "low-rank": Method(
             "low_rank", (*_COLUMNS, "both"), distributed=True, inverting="two_sided.power_iteration"
         ),
         "interior-point": Method("interior_point", SIDES, threaded=True),
+        # The paper's.
         "dual-scaling": Method("paper.dual_scaling", _ONE_SIDED),
         "dual-scaling-cg": Method("paper.dual_scaling", _ONE_SIDED, keywords={"iterative": True}),
         "potential-reduction": Method("paper.potential_reduction", SIDES),
@@ -71,6 +83,7 @@ METHODS = _Table(
         "subgradient": Method("paper.subgradient", _COLUMNS),
         "first-order": Method("paper.first_order", _COLUMNS),
         "cvxpy": Method("paper.cvxpy_models", SIDES),
+        # The baselines.
         "jacobi": Method("baselines.jacobi", SIDES, heuristic=True),
         "ruiz": Method("baselines.ruiz", SIDES, heuristic=True),
         "sinkhorn": Method("baselines.sinkhorn", SIDES, heuristic=True),
@@ -80,7 +93,7 @@ METHODS = _Table(
 
 
 def require_method(name: str, side: Side, subject: str) -> None:
-    """Refuse a method that cannot take this side, which a caller may ask before any set-up."""
+    """Refuse a method that cannot take this side, before any set-up has been paid for."""
     if side not in METHODS[name].sides:
         fitting = ", ".join(f'"{k}"' for k, other in METHODS.items() if side in other.sides)
         raise ValueError(

@@ -1,52 +1,53 @@
 """The default: a low-rank method first, and the interior-point method for what it leaves.
 
 A low-rank round costs O(n²) at most and an interior-point step O(n³), so the attempt is cheap
-even where it fails. The better scales and the better certificate are kept, whoever found them.
+even where it fails. The better scales and the better certificate are kept, from either method.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
 
+from optpc.certificate import Certificate
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.arrays import Array, adjoint, row_norms
 from optpc.linalg.dense import FactoredOperator, triangular_factor
 from optpc.methods import interior_point, low_rank
 from optpc.methods.baselines import ruiz
-from optpc.methods.interior_point import capping
-from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.interior_point import max_spread
+from optpc.methods.support.incumbent import Incumbent, rescaled
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
 from optpc.methods.two_sided import power_iteration, reducible
 from optpc.methods.two_sided.block_triangular import diagonal_blocks
 from optpc.problem import DenseProblem, OperatorProblem, Problem
 
-# About ten seconds a step on one core: n = 3,000 for one side, and n = 2,000 for both.
-_BEARABLE_WORK = 5e11
+# An interior-point step then takes about ten seconds: n = 3,000 for one side, 2,000 for both.
+_MOST_STEP_FLOPS = 5e11
 # Below this rtol the low-rank method needs hundreds of rounds, and mostly stalls all the same.
 _LOW_RANK_RTOL = 1e-4
-# The low-rank method gets about as long as the interior-point method would take.
+# The low-rank method gets max(100, n) rounds, about the time of the interior-point method.
 _LEAST_ROUNDS = 100
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
-    with _amended(run, cap=None):
+    with _overridden(run, cap=None):
         answer = _solve_uncapped(problem, run)
     cap = run.cap
     if cap is None or problem.processes.count > 1:
         return answer
-    if capping.respects(cap, problem.side, answer.row, answer.col):
+    if max_spread.respects(cap, problem.side, answer.row, answer.col):
         return answer
-    if not interior_point.is_affordable(problem, run, _BEARABLE_WORK):
+    if not interior_point.is_affordable(problem, run, _MOST_STEP_FLOPS):
         return answer
-    return _take_over(problem, answer, run)
+    return _finish_by_interior_point(problem, answer, run)
 
 
 @contextmanager
-def _amended(run: Run, **changes: object) -> Iterator[None]:
+def _overridden(run: Run, **changes: object) -> Iterator[None]:
     """Change the run for a while. A copy would not share its record of an interruption."""
     before = {name: getattr(run, name) for name in changes}
     vars(run).update(changes)
@@ -58,75 +59,77 @@ def _amended(run: Run, **changes: object) -> Iterator[None]:
 
 def _solve_uncapped(problem: Problem, run: Run) -> Candidate:
     if isinstance(problem, OperatorProblem):
-        if run.rtol < _LOW_RANK_RTOL and interior_point.is_affordable(problem, run, _BEARABLE_WORK):
+        many_digits = run.rtol < _LOW_RANK_RTOL
+        if many_digits and interior_point.is_affordable(problem, run, _MOST_STEP_FLOPS):
             return replace(interior_point.solve(problem, run), method="interior-point")
-        return _with_takeover(low_rank.solve, problem, run)
+        return _low_rank_first(low_rank.solve, problem, run)
     assert isinstance(problem, DenseProblem)
     if problem.side == "left":
         return _solve_whole(problem, run)
     blocks = diagonal_blocks(problem.matrix)
     if len(blocks) == 1:
-        return _no_worse_than_rivals(problem, _solve_whole(problem, run), run)
+        return _no_worse_than_one_side(problem, _solve_whole(problem, run), run)
     answer = reducible.solve(problem, blocks, run, _solve_whole)
     if answer.reason == reducible.TOO_FAR_APART:
-        with _amended(run, start=answer):
+        with _overridden(run, start=answer):
             answer = _solve_whole(problem, run)
         answer = replace(answer, reason=run.exhausted() or reducible.TOO_FAR_APART)
-    return _no_worse_than_rivals(problem, answer, run)
+    return _no_worse_than_one_side(problem, answer, run)
 
 
 def _solve_whole(problem: DenseProblem, run: Run) -> Candidate:
     if problem.side == "both" and problem.shape[0] == problem.size:
-        return _with_takeover(power_iteration.solve, problem, run)
-    answer = interior_point.solve(problem, run, most_work=_BEARABLE_WORK)
+        return _low_rank_first(power_iteration.solve, problem, run)
+    answer = interior_point.solve(problem, run, most_flops=_MOST_STEP_FLOPS)
     return replace(answer, method="interior-point")
 
 
-def _with_takeover(
+def _low_rank_first(
     first: Callable[[Problem, Run], Candidate], problem: Problem, run: Run
 ) -> Candidate:
-    if not interior_point.is_affordable(problem, run, _BEARABLE_WORK):
+    if not interior_point.is_affordable(problem, run, _MOST_STEP_FLOPS):
         return replace(first(problem, run), method="low-rank")
     rounds = len(run.history) + max(_LEAST_ROUNDS, problem.size)
-    with _amended(run, maxiter=rounds if run.maxiter is None else min(rounds, run.maxiter)):
+    with _overridden(run, maxiter=rounds if run.maxiter is None else min(rounds, run.maxiter)):
         answer = replace(first(problem, run), method="low-rank")
     out_of_rounds = answer.reason != ROUNDING and len(run.history) >= rounds
     if not (answer.reason == STALLED or out_of_rounds):
         return answer
-    return _take_over(problem, answer, run)
+    return _finish_by_interior_point(problem, answer, run)
 
 
-def _take_over(problem: Problem, answer: Candidate, run: Run) -> Candidate:
+def _finish_by_interior_point(problem: Problem, answer: Candidate, run: Run) -> Candidate:
     before = len(run.history)
-    with _amended(run, start=answer):
+    with _overridden(run, start=answer):
         better = interior_point.solve(problem, run)
     return replace(better, method="interior-point" if len(run.history) > before else answer.method)
 
 
-def _no_worse_than_rivals(problem: DenseProblem, answer: Candidate, run: Run) -> Candidate:
-    """Without a proof, only a trial shows that "both" is as good as one side, or as Ruiz."""
+def _no_worse_than_one_side(problem: DenseProblem, answer: Candidate, run: Run) -> Candidate:
+    """An unproven two-sided scaling may be worse than one side alone, or than Ruiz: try those."""
     best = Incumbent(problem, run.rtol, answer)
-    rivals = _rival_scales(
+    simpler = _simpler_scalings(
         problem, replace(run, start=None, maxiter=None, observers=[], history=[])
     )
-    while not (best.proven or run.exhausted()) and (scales := next(rivals, None)):
+    while not (best.proven or run.exhausted()) and (scales := next(simpler, None)):
         best.offer_scales(*scales)
     return replace(best.result(answer.reason), method=answer.method)
 
 
-def _rival_scales(problem: DenseProblem, run: Run) -> Iterator[tuple[Array, Array]]:
+def _simpler_scalings(problem: DenseProblem, run: Run) -> Iterator[tuple[Array, Array]]:
     (m, n), matrix = problem.shape, problem.matrix
     equilibrated = ruiz.solve(problem, run)
     yield equilibrated.row, equilibrated.col
     # One side alone leaves the other in the user's units.
     row_units, col_units = run.units or (np.ones(m), np.ones(n))
     row_units, col_units = row_units / row_units.max(), col_units / col_units.max()
-    if (col := _column_scales(matrix / row_units[:, None], run)) is not None:
-        yield 1 / row_units, col
+    # A matrix that is too ill-conditioned has no one-sided optimum, and is passed over.
+    with suppress(NotPositiveDefiniteError):
+        yield 1 / row_units, optimal_columns(matrix / row_units[:, None], run)[0]
     matrix = matrix / col_units
     if m == n:
-        if (row := _column_scales(adjoint(matrix), run)) is not None:
-            yield row, 1 / col_units
+        with suppress(NotPositiveDefiniteError):
+            yield optimal_columns(adjoint(matrix), run)[0], 1 / col_units
         return
     norms = row_norms(matrix)
     norms[norms == 0] = 1
@@ -135,12 +138,9 @@ def _rival_scales(problem: DenseProblem, run: Run) -> Iterator[tuple[Array, Arra
         yield _solve_uncapped(rows, run).row / norms, 1 / col_units
 
 
-def _column_scales(matrix: Array, run: Run) -> Array | None:
-    """The optimum for side "right", unless the matrix is too ill-conditioned to have one."""
+def optimal_columns(matrix: Array, run: Run) -> tuple[Array, Certificate | None]:
+    """The optimal column scales of a dense matrix, and their certificate."""
     norms = row_norms(matrix.T)
     operator = FactoredOperator(triangular_factor(matrix / norms))
-    try:
-        problem = OperatorProblem(operator, "right", rtol=run.rtol, rng=run.rng)
-    except NotPositiveDefiniteError:
-        return None
-    return _solve_uncapped(problem, run).col / norms
+    answer = _solve_uncapped(OperatorProblem(operator, "right", rtol=run.rtol, rng=run.rng), run)
+    return answer.col / norms, rescaled(answer.certificate, 1 / norms)

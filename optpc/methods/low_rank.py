@@ -9,6 +9,11 @@ rows have equal norms. A round improves each block with the other held:
 
 U and V prove a lower bound, the scaling D^(-1/2) gives an upper one, and the two meet.
 Only block products, row-wise arithmetic and sums over processes are used.
+
+References
+----------
+Qu et al. (see `paper`), section 3.1, for the SDP whose dual this solves. They have no such method.
+Burer and Monteiro, Math. Program. 95 (2003), for thin factors in place of semidefinite matrices.
 """
 
 from __future__ import annotations
@@ -30,8 +35,9 @@ _SWEEP_MOMENTUM = 0.75
 _MOMENTUM = 0.8
 _FIRST_FLOOR = 0.1
 _FLOOR_PER_GAP = 0.2
+# Progress is reviewed after this many rounds, twice as many, and so on, to detect a stall.
 _FIRST_REVIEW = 40
-# Float32 sweeps leave noise of about 1e-6 in D.
+# Float32 sweeps leave noise of about 1e-6 in D, so a tighter rtol takes double precision.
 _SINGLE_PRECISION_RTOL = 1e-4
 
 
@@ -43,7 +49,7 @@ class _Iteration:
         self._operator = operator = problem.operator
         single = operator.has_single_precision and run.rtol >= _SINGLE_PRECISION_RTOL
         dtype = np.float32 if single else operator.dtype
-        self._high, self._ahead, self._spare = (
+        self._high, self._extrapolated, self._workspace = (
             empty_block((operator.rows, LANES), dtype) for _ in range(3)
         )
         self._radii = np.ones(operator.rows, self._high.real.dtype)
@@ -53,9 +59,9 @@ class _Iteration:
         if run.start is not None:
             self.diagonal = np.maximum(run.start.col, 1e-30) ** -2
             if (proof := run.start.certificate) is not None and self._can_resume(proof):
-                self._low = self._blend(proof.low, self._low)
-                high = self._blend(proof.high, high)
-        self._high[...] = self._ahead[...] = high / row_norms(high)[:, None]
+                self._low = self._perturbed(proof.low, self._low)
+                high = self._perturbed(proof.high, high)
+        self._high[...] = self._extrapolated[...] = high / row_norms(high)[:, None]
         self._guess = self._low
 
     def _can_resume(self, proof: Certificate) -> bool:
@@ -64,8 +70,8 @@ class _Iteration:
             for block in (proof.low, proof.high)
         )
 
-    def _blend(self, block: Array, noise: Array) -> Array:
-        """A trace of noise lets modes grow that the old matrix did not have."""
+    def _perturbed(self, block: Array, noise: Array) -> Array:
+        """A warm start's block, with a little noise so that eigenvectors it lacks can grow."""
         mean = self._operator.inner(block, block) / self._operator.size
         return block / mean**0.5 + 1e-4 * noise if 0 < mean < inf else noise
 
@@ -73,10 +79,10 @@ class _Iteration:
         """One round. `floor` is the share of weight that rows keep where U vanishes."""
         operator, diagonal = self._operator, self.diagonal
         low = self._pencil.solve(diagonal[:, None] * self._guess, self._guess)
-        self._mass = squared_row_norms(low)
-        mean = operator.inner(self._mass, diagonal) / operator.size
+        self._squared_norms = squared_row_norms(low)
+        mean = operator.inner(self._squared_norms, diagonal) / operator.size
         low *= mean**-0.5
-        self._mass /= mean
+        self._squared_norms /= mean
         self._guess = low
         if self._rounds > 1:
             self._guess = low - self._low
@@ -84,8 +90,8 @@ class _Iteration:
             self._guess += low
         self._low = low
         self._rounds += 1
-        # Without the floor, D would be arbitrary on those rows. With it, D is as small there
-        # as D ⪰ M allows, which of all near-optimal scalings favours those near Jacobi.
+        # Without the floor, D would be arbitrary where U vanishes. With it, D is as small there
+        # as D ⪰ M allows, which favours the near-optimal scalings that are closest to Jacobi.
         self._sweep(np.sqrt(squared_row_norms(self._guess) + floor / diagonal))
 
     def _momentum(self, delay: int, usual: float) -> float:
@@ -97,26 +103,28 @@ class _Iteration:
         radii = radii.astype(self._radii.dtype, copy=False)
         stretch = (radii / self._radii)[:, None]
         self._high *= stretch
-        self._ahead *= stretch
+        self._extrapolated *= stretch
         self._radii = radii
         for remaining in reversed(range(_SWEEPS)):
             # The multipliers are read off a V that was not extrapolated.
             momentum = 0.0 if remaining == 1 else _SWEEP_MOMENTUM
-            norms = self._operator.sweep(self._ahead, radii, self._high, self._spare, momentum)
-            self._ahead, self._spare = self._spare, self._ahead
+            norms = self._operator.sweep(
+                self._extrapolated, radii, self._high, self._workspace, momentum
+            )
+            self._extrapolated, self._workspace = self._workspace, self._extrapolated
         self.diagonal = np.maximum(np.divide(norms, radii, dtype=float), 1e-6)
 
     def certificate(self) -> tuple[Certificate, float, float]:
         """U and V with equal row norms, their bound on the cond of M, and U's Rayleigh quotient."""
         operator = self._operator
         high = self._high.astype(operator.dtype)
-        high *= np.sqrt(self._mass / squared_row_norms(high))[:, None]
+        high *= np.sqrt(self._squared_norms / squared_row_norms(high))[:, None]
         energy = operator.energy(self._low)
-        quotient = energy / operator.inner(self._mass, self.diagonal)
+        quotient = energy / operator.inner(self._squared_norms, self.diagonal)
         return Certificate(self._low, high), max(1.0, operator.energy(high) / energy), quotient
 
 
-class _Best(Incumbent):
+class _EarlyExitIncumbent(Incumbent):
     """An incumbent whose measurements give up as soon as the scales are known to fall short."""
 
     _problem: OperatorProblem
@@ -131,12 +139,12 @@ class _Best(Incumbent):
 
     def try_scales(self, col: Array, limit: float, smallest_at_most: float = inf) -> float:
         """Keep the scales if their cond is below `limit`. Returns it, or an estimate from below."""
-        late = self._problem.pencil.seconds_to_measure
+        overtime = self._problem.pencil.seconds_to_measure
         spectrum = self._problem.measure(
             col,
             give_up_above=limit,
             smallest_at_most=smallest_at_most,
-            out_of_time=lambda grace=0.0: self._run.out_of_time(grace + late),
+            out_of_time=lambda grace=0.0: self._run.out_of_time(grace + overtime),
         )
         self.offer(Candidate(col, col, spectrum=spectrum))
         return spectrum.cond
@@ -145,22 +153,22 @@ class _Best(Incumbent):
 def solve(problem: Problem, run: Run) -> Candidate:
     assert isinstance(problem, OperatorProblem)
     with single_blas_thread():
-        best = _Best(problem, run)
+        best = _EarlyExitIncumbent(problem, run)
         if run.start is not None:
             best.try_scales(run.start.col, best.cond)
             best.offer_certificate(run.start.certificate)
         return best.result(_close_gap(problem, run, best))
 
 
-def _close_gap(problem: OperatorProblem, run: Run, best: _Best) -> str:
+def _close_gap(problem: OperatorProblem, run: Run, best: _EarlyExitIncumbent) -> str:
     """Iterate until the gap is closed. Returns the reason to give if that is short of rtol."""
     if not problem.baseline.converged:
         return run.exhausted() or _OUT_OF_REACH
-    goal, root = best.goal, 1 / problem.power
+    target_gap, root = best.target_gap, 1 / problem.power
     iteration = _Iteration(problem, run)
-    floor = min(_FIRST_FLOOR, _FLOOR_PER_GAP * problem.power * max(goal, best.gap))
+    floor = min(_FIRST_FLOOR, _FLOOR_PER_GAP * problem.power * max(target_gap, best.gap))
     rounds, next_check, next_review, reviewed_gap = 0, 0, _FIRST_REVIEW, inf
-    while best.gap > goal:
+    while best.gap > target_gap:
         if reason := run.exhausted(reserve=problem.pencil.seconds_to_measure if rounds else 0):
             if rounds:
                 best.try_scales(iteration.diagonal**-0.5, best.cond)
@@ -171,22 +179,22 @@ def _close_gap(problem: OperatorProblem, run: Run, best: _Best) -> str:
         proof, bound, quotient = iteration.certificate()
         if bound**root > before:
             best.certificate, best.bound = proof, bound**root
-        # A measurement costs several rounds, so it waits until the cheap signs are good:
-        # the bound has settled, and U sees no eigenvalue that is too low.
+        # Measuring the extreme eigenvalues costs several rounds. So it waits until the bound has
+        # settled, and the Rayleigh quotient of U shows no eigenvalue that is too low.
         estimate, smallest = quotient**-root, quotient**root
-        hoped = max(estimate, best.bound**2 / before)
-        target = (1 + goal) * best.bound
+        optimistic = max(estimate, best.bound**2 / before)
+        target = (1 + target_gap) * best.bound
         if rounds == next_review:
             estimate = best.try_scales(iteration.diagonal**-0.5, best.cond, smallest)
-        elif best.cond > target >= hoped and rounds >= next_check:
+        elif best.cond > target >= optimistic and rounds >= next_check:
             estimate = best.try_scales(iteration.diagonal**-0.5, target, smallest)
             next_check = rounds + 1 + rounds // 8
-        estimate = max(estimate, hoped)
-        gap = max(goal, estimate / best.bound - 1)
+        estimate = max(estimate, optimistic)
+        gap = max(target_gap, estimate / best.bound - 1)
         floor = min(floor, _FLOOR_PER_GAP * problem.power * gap)
         run.record(max(best.bound, min(best.cond, estimate)), best.bound)
         if rounds == next_review:
-            if best.gap > max(goal, 0.8 * reviewed_gap):
+            if best.gap > max(target_gap, 0.8 * reviewed_gap):
                 return STALLED
             next_review, reviewed_gap = 2 * rounds, best.gap
     return ROUNDING

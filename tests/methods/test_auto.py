@@ -53,7 +53,7 @@ def test_the_interior_point_method_takes_over(rng):
 
 @pytest.mark.usefixtures("stalling")
 def test_no_takeover_where_it_would_take_too_long(rng, monkeypatch):
-    monkeypatch.setattr(auto, "_BEARABLE_WORK", 1e3)
+    monkeypatch.setattr(auto, "_MOST_STEP_FLOPS", 1e3)
     with pytest.warns(optpc.ScalingWarning, match=STALLED):
         scaling = optpc.optimal_scaling(oracle.positive_definite(rng, 20), rtol=1e-4)
     assert scaling.method == "low-rank"
@@ -138,7 +138,7 @@ def test_the_rivals_stand_in_where_the_search_fails(rng, monkeypatch, rows):
 
 
 def test_a_working_set_stops_growing_where_it_would_take_too_long(rng, monkeypatch):
-    monkeypatch.setattr(auto, "_BEARABLE_WORK", 1e3)
+    monkeypatch.setattr(auto, "_MOST_STEP_FLOPS", 1e3)
     A = rng.random((3000, 8))
     with pytest.warns(optpc.ScalingWarning, match='method="interior-point" would go on'):
         scaling = optpc.optimal_scaling(A, "left")

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import optpc
 from optpc.linalg import memory
-from optpc.methods.paper.barrier import Region
-from optpc.methods.paper.constraints import Frame
-from optpc.methods.paper.potential_reduction import Centre
+from optpc.methods.paper.barrier import FeasibleRegion
+from optpc.methods.paper.constraints import ScaledConstraints
+from optpc.methods.paper.potential_reduction import AnalyticCentre
 from optpc.methods.paper.subgradient import subgradient
 from optpc.problem import DenseProblem
 
@@ -142,7 +142,7 @@ def test_subgradient_matches_finite_differences(rng, complex_entries):
 
 def region_of(rng, side):
     problem = DenseProblem(oracle.gaussian(rng, 6, 4, complex_entries=True), side)
-    return Region(Frame(problem, np.ones(6), np.ones(4)))
+    return FeasibleRegion(ScaledConstraints(problem, np.ones(6), np.ones(4)))
 
 
 @pytest.mark.parametrize("side", ["left", "both"])
@@ -161,7 +161,7 @@ def test_derivatives_of_the_potential_match_finite_differences(rng, side):
 
 def test_a_round_lowers_the_potential_by_beta_and_newton_converges_quadratically(rng):
     region = region_of(rng, "both")
-    centre = Centre(region, region.start())
+    centre = AnalyticCentre(region, region.start())
     assert any(centre.step() < 1e-9 for _ in range(100))
     before = centre.point.potential
     centre.point = region.tightened(centre.point, 0.3)

@@ -1,8 +1,11 @@
 """The Frobenius baseline: the diagonal D with the least ‖I − M D‖, whose roots are the scales.
 
-Qu et al., Optimal Diagonal Preconditioning, section 1. The minimiser is dⱼ = mⱼⱼ / ‖M eⱼ‖².
-M is the matrix itself for side "symmetric", A Aᴴ for "left", and otherwise Aᴴ A: unlike A's own
-diagonal, theirs is always positive.
+The minimiser is dⱼ = mⱼⱼ / ‖M eⱼ‖². M is the matrix itself for side "symmetric", A Aᴴ for "left",
+and otherwise Aᴴ A, whose diagonal is always positive, unlike that of A.
+
+References
+----------
+Qu et al. (see `paper`), section 1.
 """
 
 from __future__ import annotations
@@ -13,18 +16,20 @@ import numpy as np
 
 from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, row_norms
 from optpc.linalg.dense import triangular_factor
-from optpc.methods.baselines.magnitudes import magnitudes, unscaling
+from optpc.methods.baselines.magnitudes import magnitudes, scales_to_user
 from optpc.methods.support.run import Candidate, Run
 from optpc.problem import DenseProblem, Problem
 
 
-def _columns(sizes: DenseOrSparse, undo: Array) -> Array:
-    """The scales of a Hermitian matrix, if the user's is diag(undo) matrix diag(undo)."""
-    return cast(Array, np.sqrt(sizes.diagonal() / ((sizes * sizes) @ undo**2)) * undo)
+def _columns(absolute: DenseOrSparse, to_user: Array) -> Array:
+    """The scales of a Hermitian matrix, if the user's is diag(to_user) matrix diag(to_user)."""
+    return cast(
+        Array, np.sqrt(absolute.diagonal() / ((absolute * absolute) @ to_user**2)) * to_user
+    )
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
-    row, col = unscaling(problem, run)
+    row, col = scales_to_user(problem, run)
     if not isinstance(problem, DenseProblem):
         col = _columns(magnitudes(problem, "frobenius"), col)
         return Candidate(col, col)

@@ -1,6 +1,10 @@
 """The Jacobi baseline: a unit diagonal of M, or unit 2-norms of A's columns or rows.
 
-Qu et al., Optimal Diagonal Preconditioning, section 1. Every problem is posed with it applied.
+Every `Problem` already has it applied, so its scales are ones.
+
+References
+----------
+Van der Sluis, Numer. Math. 14 (1969), for how far it can be from the optimum.
 """
 
 from __future__ import annotations

@@ -1,7 +1,6 @@
-"""The user's matrix entry by entry, as the baselines see it.
+"""What the baselines share: the absolute values of the matrix, and a budget of sweeps.
 
-For sides "symmetric" and "right" that is M, the matrix itself or Aᴴ A, scaled alike on both
-sides. For the others it is A.
+For sides "symmetric" and "right" the matrix is M, which is A itself or Aᴴ A. Otherwise it is A.
 """
 
 from __future__ import annotations
@@ -21,7 +20,7 @@ from optpc.spelling import option
 TOLERANCE = 1e-4
 """How far from one an equilibrated norm may be."""
 
-# Without total support, equilibration has no solution and creeps on for ever.
+# A matrix without total support cannot be equilibrated exactly, so the sweeps need a limit.
 _MOST_SWEEPS = 1000
 
 
@@ -40,14 +39,13 @@ def magnitudes(problem: Problem, method: str) -> DenseOrSparse:
     return np.abs(problem.gram)
 
 
-def unscaling(problem: Problem, run: Run) -> tuple[Array, Array]:
+def scales_to_user(problem: Problem, run: Run) -> tuple[Array, Array]:
     """The scales that give the user's matrix back, up to a factor that keeps it in range."""
     row, col = run.units or (np.ones(problem.shape[0]), np.ones(problem.shape[1]))
     if isinstance(problem, OperatorProblem):
         row = col
-    return np.sqrt(row.min()) * np.sqrt(row.max()) / row, np.sqrt(col.min()) * np.sqrt(
-        col.max()
-    ) / col
+    row, col = (np.sqrt(units.min()) * np.sqrt(units.max()) / units for units in (row, col))
+    return row, col
 
 
 def sweeps(run: Run) -> Iterator[int]:

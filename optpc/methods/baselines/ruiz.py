@@ -1,8 +1,11 @@
 """Ruiz's baseline: every row and column gets a largest entry of one.
 
-The two-sided rival in Qu et al., Optimal Diagonal Preconditioning, section 4.4. A sweep divides
-each row and each column by the square root of its largest entry. Many scalings are fixed points,
-so the sweeps start from the user's matrix.
+A sweep divides each row and each column by the square root of its largest entry. Many scalings are
+fixed points, so the result depends on the start, which is the user's unscaled matrix.
+
+References
+----------
+Ruiz, A scaling algorithm to equilibrate both rows and columns norms in matrices (2001).
 """
 
 from __future__ import annotations
@@ -10,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from optpc.methods.baselines import jacobi
-from optpc.methods.baselines.magnitudes import TOLERANCE, magnitudes, sweeps, unscaling
+from optpc.methods.baselines.magnitudes import TOLERANCE, magnitudes, scales_to_user, sweeps
 from optpc.methods.support.run import Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
@@ -19,12 +22,12 @@ def solve(problem: Problem, run: Run) -> Candidate:
     if isinstance(problem, OperatorProblem):
         # A positive definite matrix has |mᵢⱼ|² < mᵢᵢ mⱼⱼ, so Jacobi is its only fixed point.
         return jacobi.solve(problem, run)
-    sizes = magnitudes(problem, "ruiz")
+    absolute = magnitudes(problem, "ruiz")
     if problem.side == "left":
-        return Candidate(1 / sizes.max(axis=1), np.ones(problem.size))
-    row, col = unscaling(problem, run)
+        return Candidate(1 / absolute.max(axis=1), np.ones(problem.size))
+    row, col = scales_to_user(problem, run)
     for _ in sweeps(run):
-        scaled = row[:, None] * sizes * col
+        scaled = row[:, None] * absolute * col
         row_peaks, col_peaks = scaled.max(axis=1), scaled.max(axis=0)
         if max(np.abs(row_peaks - 1).max(), np.abs(col_peaks - 1).max()) <= TOLERANCE:
             break

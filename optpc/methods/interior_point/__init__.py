@@ -1,7 +1,14 @@
-"""A primal-dual interior-point method for all four sides.
+"""A primal-dual interior-point method for all four sides: the default after the low-rank ones.
 
 All constraint matrices have rank one, so the Schur matrix is a sum of Hadamard products and a
 step costs O(n³). The factors of the two dual matrices are the certificate.
+
+`programs` states the SDPs in terms of `cone` and `inequalities`, `newton` takes one step, and
+`path` decides when to stop. `repair` makes the certificate, and `working_set` takes tall matrices.
+
+References
+----------
+Qu et al. (see `paper`), sections 2.1 and 3.1, for the programs. `newton` cites the method.
 """
 
 from __future__ import annotations
@@ -15,13 +22,13 @@ import numpy as np
 from optpc.linalg.arrays import EPSILON
 from optpc.linalg.memory import fits, require_memory
 from optpc.linalg.threads import single_blas_thread
-from optpc.methods.interior_point import capping, working_set
+from optpc.methods.interior_point import max_spread, working_set
 from optpc.methods.interior_point.path import follow
 from optpc.methods.interior_point.programs import (
     ColumnProgram,
     dense_program,
+    flops_per_step,
     memory_needed,
-    work_per_step,
 )
 from optpc.methods.support.equilibration import equilibrate
 from optpc.methods.support.incumbent import Incumbent
@@ -30,13 +37,13 @@ from optpc.problem import DenseProblem, OperatorProblem, Problem
 from optpc.spelling import option
 
 # Below this many operations a step, further BLAS threads cost more than they give.
-_THREADED_WORK = 4e9
-# The quick arithmetic is used where its rounding errors are this many times below rtol.
+_LEAST_FLOPS_FOR_THREADS = 4e9
+# The faster `DiagonalCone` is used where its rounding errors are this many times below rtol.
 _ROUNDING_MARGIN = 3000
 _BALANCING_SWEEPS = 10
-# A capped path starts from scales that use this share of the cap's logarithm.
+# A path must start strictly feasible, so its first scales use this share of log(max_spread).
 _INSIDE_CAP = 0.8
-# No scales need more, and its square is still a number.
+# A larger max_spread is lowered to this, because its square must not overflow.
 _WIDEST_CAP = 1e100
 
 
@@ -45,18 +52,18 @@ def _rows(problem: Problem, run: Run) -> int:
     return working_set.first_size(m, n) if run.cap is None else m
 
 
-def is_affordable(problem: Problem, run: Run, most_work: float) -> bool:
-    """Whether the method can run here, with at most `most_work` operations a step."""
+def is_affordable(problem: Problem, run: Run, most_flops: float) -> bool:
+    """Whether the method can run here, with at most `most_flops` operations a step."""
     rows = _rows(problem, run)
     return (
         problem.processes.count == 1
-        and work_per_step(problem, rows) <= most_work
+        and flops_per_step(problem, rows) <= most_flops
         and fits(memory_needed(problem, rows))
     )
 
 
-def solve(problem: Problem, run: Run, *, most_work: float = inf) -> Candidate:
-    """A working set of rows stops growing at `most_work` operations a step."""
+def solve(problem: Problem, run: Run, *, most_flops: float = inf) -> Candidate:
+    """A working set of rows stops growing at `most_flops` operations a step."""
     rows = _rows(problem, run)
     require_memory(
         memory_needed(problem, rows),
@@ -65,7 +72,7 @@ def solve(problem: Problem, run: Run, *, most_work: float = inf) -> Candidate:
         if isinstance(problem, OperatorProblem)
         else f"Use {option('side', 'right')}, or {option('method', 'ruiz')}.",
     )
-    small = work_per_step(problem, rows) < _THREADED_WORK
+    small = flops_per_step(problem, rows) < _LEAST_FLOPS_FOR_THREADS
     with single_blas_thread() if small else nullcontext():
         best = _incumbent(problem, run)
         if best.proven:
@@ -76,7 +83,7 @@ def solve(problem: Problem, run: Run, *, most_work: float = inf) -> Candidate:
             return best.result(CAPPED)
         try:
             if isinstance(problem, DenseProblem) and rows < problem.shape[0]:
-                reason = working_set.solve(problem, best, run, most_work)
+                reason = working_set.solve(problem, best, run, most_flops)
             else:
                 reason = _follow_paths(problem, best, run)
         except np.linalg.LinAlgError:
@@ -90,14 +97,13 @@ def _incumbent(problem: Problem, run: Run) -> Incumbent:
     cap, start = run.cap, run.start
     if cap is None:
         best = Incumbent(problem, run.rtol)
-        if start is not None:
-            best.offer(start)
+        best.offer(start)
         return best
     m, n = problem.shape
-    row, col = capping.clipped(cap, problem.side, np.ones(m), np.ones(n), 1)
+    row, col = max_spread.clipped(cap, problem.side, np.ones(m), np.ones(n), 1)
     best = Incumbent(problem, run.rtol, Candidate(row, col))
     if start is not None:
-        row, col = capping.clipped(cap, problem.side, start.row, start.col, 1)
+        row, col = max_spread.clipped(cap, problem.side, start.row, start.col, 1)
         best.offer(Candidate(row, col, start.certificate))
     return best
 
@@ -110,16 +116,16 @@ def _follow_paths(problem: Problem, best: Incumbent, run: Run) -> str:
     cap = run.cap
     if cap is not None:
         cap = replace(cap, limit=min(cap.limit, _WIDEST_CAP))
-        row, col = capping.clipped(cap, problem.side, row, col, _INSIDE_CAP)
-    spreads = capping.spreads(cap, problem.side)
+        row, col = max_spread.clipped(cap, problem.side, row, col, _INSIDE_CAP)
+    spreads = max_spread.spreads(cap, problem.side)
     if isinstance(problem, DenseProblem):
         return follow(problem, dense_program(problem, row, col, spreads), best, run)
     assert isinstance(problem, OperatorProblem)
-    ends = problem.baseline if cap is None else problem.spectrum(row, col)
-    if _ROUNDING_MARGIN * EPSILON * ends.cond**problem.power < run.rtol:
+    spectrum = problem.baseline if cap is None else problem.spectrum(row, col)
+    if _ROUNDING_MARGIN * EPSILON * spectrum.cond**problem.power < run.rtol:
         reason = follow(
-            problem, ColumnProgram(problem, col, ends, spreads, precise=False), best, run
+            problem, ColumnProgram(problem, col, spectrum, spreads, precise=False), best, run
         )
         if best.proven or reason not in (ROUNDING, STALLED):
             return reason
-    return follow(problem, ColumnProgram(problem, col, ends, spreads, precise=True), best, run)
+    return follow(problem, ColumnProgram(problem, col, spectrum, spreads, precise=True), best, run)

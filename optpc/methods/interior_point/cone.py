@@ -1,14 +1,13 @@
 """One semidefinite constraint S ⪰ 0 with its dual matrix X, as a Newton step sees them.
 
 S changes by Gᴴ diag(w) G and by multiples of itself. All large products go through SciPy's
-BLAS: NumPy's brings a second pool of threads.
+BLAS, because NumPy's would start a second, competing pool of threads.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from math import inf
 from typing import Any, cast
 
 import numpy as np
@@ -25,12 +24,12 @@ _DENSE_STEP_LENGTH = 64
 class Cone(ABC):
     trace: float
     """tr(X S)."""
-    mass: Array
+    dual_diagonal: Array
     """The diagonal of G X Gᴴ."""
-    leverage: Array
-    """The diagonal of G inv(S) Gᴴ, once `curvature` has been called."""
+    inverse_diagonal: Array
+    """The diagonal of G inv(S) Gᴴ, once `schur_term` has been called."""
     block: Array
-    """G times a factor of X: what a certificate is made of."""
+    """G times a factor of X. A certificate consists of two such blocks."""
 
     def __init__(self, size: int, dtype: Any) -> None:
         self.size, self._dtype = size, np.dtype(dtype)
@@ -44,11 +43,11 @@ class Cone(ABC):
         )
 
     @abstractmethod
-    def curvature(self) -> Array:
+    def schur_term(self) -> Array:
         """The upper triangle of (G inv(S) Gᴴ) ∘ conj(G X Gᴴ): the Schur matrix of the weights."""
 
     @abstractmethod
-    def direct(self, weights: Array, stretch: float, target: float) -> None:
+    def set_direction(self, weights: Array, stretch: float, target: float) -> None:
         """Take dS = Gᴴ diag(weights) G + stretch S, and the dX that aims X S at `target`.
 
         A target of zero is the predictor. Any other includes the last `correction`.
@@ -59,8 +58,8 @@ class Cone(ABC):
         """Mehrotra's term C = dX dS inv(S) of the predictor, as diag(G C Gᴴ) and tr(C S)."""
 
     @abstractmethod
-    def longest_steps(self, effort: int, rng: np.random.Generator) -> tuple[float, float]:
-        """About how far S and X can go along the last direction, by `effort` Lanczos steps."""
+    def lowest_changes(self, lanczos_steps: int, rng: np.random.Generator) -> tuple[float, float]:
+        """The lowest eigenvalues of inv(S) dS and inv(X) dX, which limit the step lengths."""
 
     @abstractmethod
     def try_step(self, primal: float, dual: float) -> Callable[[], None]:
@@ -72,8 +71,8 @@ class Cone(ABC):
             raise np.linalg.LinAlgError("a step left the cone")
         return cast(Array, factor)
 
-    def _lowest(
-        self, change: Array, root: Array | None, effort: int, rng: np.random.Generator
+    def _lowest_eigenvalue(
+        self, change: Array, root: Array | None, lanczos_steps: int, rng: np.random.Generator
     ) -> float:
         """The lowest eigenvalue of inv(L) change inv(L)ᴴ, for a lower triangular `root` L.
 
@@ -96,13 +95,8 @@ class Cone(ABC):
             raise np.linalg.LinAlgError("the Newton direction overflows")
         ones = np.ones(self.size)
         lanczos = Lanczos(ProductOperator(product, ones, self._dtype), ones, rng)
-        lanczos.advance(effort)
+        lanczos.advance(lanczos_steps)
         return lanczos.ritz_value(LOW)
-
-
-def reach(lowest: float) -> float:
-    """The longest step that keeps 1 + step * lowest from turning negative."""
-    return -1 / lowest if lowest < 0 else inf
 
 
 def real_hadamard(first: Array, second: Array) -> Array:

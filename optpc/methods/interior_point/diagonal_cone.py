@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from optpc.linalg.arrays import Array
-from optpc.methods.interior_point.cone import Cone, reach, real_hadamard
+from optpc.methods.interior_point.cone import Cone, real_hadamard
 
 
 class DiagonalCone(Cone):
@@ -31,20 +31,20 @@ class DiagonalCone(Cone):
     def _set_slack(self, slack: Array, root: Array) -> None:
         self._slack, self._slack_root = slack, root
         inverse = self._potri(root, lower=True)[0]
-        self.leverage = inverse.diagonal().real.copy()
+        self.inverse_diagonal = inverse.diagonal().real.copy()
         self._inverse = np.add(inverse, inverse.conj().T, order="F")
-        self._inverse[self._diagonal] = self.leverage
+        self._inverse[self._diagonal] = self.inverse_diagonal
 
     def _set_dual(self, dual: Array, root: Array) -> None:
         self._dual, self.block = dual, root
-        self.mass = dual.diagonal().real.copy()
+        self.dual_diagonal = dual.diagonal().real.copy()
         self.trace = float(np.einsum("ij,ij->", dual, self._slack.conj()).real)
 
-    def curvature(self) -> Array:
+    def schur_term(self) -> Array:
         return real_hadamard(self._inverse, self._dual)
 
-    def direct(self, weights: Array, stretch: float, target: float) -> None:
-        # Half of dX, but for symmetry: one product serves the corrector's term too.
+    def set_direction(self, weights: Array, stretch: float, target: float) -> None:
+        # dX is half + halfᴴ. The corrector's term joins `left`, so that one product serves both.
         left = self._dual * weights
         half = self._dual * (-0.5 - 0.5 * stretch)
         if target:
@@ -60,14 +60,13 @@ class DiagonalCone(Cone):
         weights, stretch, change = self._weights, self._stretch, self._dual_change
         own = change.diagonal().real
         diagonal = np.einsum("ij,ij,j->i", change, self._inverse.conj(), weights).real
-        with_slack = -(1 + stretch) * self.trace - weights @ self.mass
+        with_slack = -(1 + stretch) * self.trace - weights @ self.dual_diagonal
         return diagonal + stretch * own, float(weights @ own + stretch * with_slack)
 
-    def longest_steps(self, effort: int, rng: np.random.Generator) -> tuple[float, float]:
-        return (
-            reach(self._lowest(self._weights, self._slack_root, effort, rng) + self._stretch),
-            reach(self._lowest(self._dual_change, self.block, effort, rng)),
-        )
+    def lowest_changes(self, lanczos_steps: int, rng: np.random.Generator) -> tuple[float, float]:
+        slack = self._lowest_eigenvalue(self._weights, self._slack_root, lanczos_steps, rng)
+        dual = self._lowest_eigenvalue(self._dual_change, self.block, lanczos_steps, rng)
+        return slack + self._stretch, dual
 
     def try_step(self, primal: float, dual: float) -> Callable[[], None]:
         slack = (1 + primal * self._stretch) * self._slack

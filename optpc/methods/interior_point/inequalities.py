@@ -9,28 +9,27 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.linalg.arrays import Array
-from optpc.methods.interior_point.cone import reach
 
 
 @dataclass(frozen=True)
-class Spread:
+class SpreadLimit:
     """floor ≤ units * d ≤ limit * floor, for the weights d from the index `first` on."""
 
     first: int
     units: Array
     limit: float
 
-    def _ends(self, weights: Array) -> tuple[float, float]:
+    def _extremes(self, weights: Array) -> tuple[float, float]:
         values = self.units * weights[self.first : self.first + len(self.units)]
         return float(values.min()), float(values.max())
 
     def floor(self, weights: Array) -> float:
-        """The floor that leaves equal room at both ends."""
-        least, most = self._ends(weights)
+        """The floor that leaves equal slack in the lower and the upper constraints."""
+        least, most = self._extremes(weights)
         return float(least * (most / least / self.limit) ** 0.5)
 
     def is_nearly_used(self, weights: Array) -> bool:
-        least, most = self._ends(weights)
+        least, most = self._extremes(weights)
         return most / least > max(self.limit**0.5, self.limit / 4)
 
 
@@ -38,7 +37,7 @@ class Inequalities:
     """The slacks s = F y and their multipliers z, with the steps of a `Cone`."""
 
     def __init__(
-        self, unknowns: Array, count: int, spreads: list[Spread], positive: bool, mu: float
+        self, unknowns: Array, count: int, spreads: list[SpreadLimit], positive: bool, mu: float
     ) -> None:
         total = len(unknowns)
         parts = [sp.csr_array(sp.eye_array(total))[: count if positive and not spreads else 0]]
@@ -58,7 +57,7 @@ class Inequalities:
     def adjoint(self, values: Array) -> Array:
         return cast(Array, self._transpose @ values)
 
-    def add_curvature(self, schur: Array) -> None:
+    def add_schur_term(self, schur: Array) -> None:
         ratios = self.dual / self.slack
         if self._coupled:
             part = sp.coo_array(self._transpose.multiply(ratios) @ self._matrix)
@@ -66,14 +65,13 @@ class Inequalities:
         else:
             schur[np.diag_indices(len(ratios))] += ratios
 
-    def direct(self, change: Array, target: Array | float) -> None:
+    def set_direction(self, change: Array, target: Array | float) -> None:
         self.slack_change = self._matrix @ change
         self.dual_change = (target - self.dual * self.slack_change) / self.slack - self.dual
 
-    def longest_steps(self) -> tuple[float, float]:
+    def lowest_changes(self) -> tuple[float, float]:
         pairs = (self.slack_change, self.slack), (self.dual_change, self.dual)
-        lows = (float((change / value).min(initial=0)) for change, value in pairs)
-        slack, dual = map(reach, lows)
+        slack, dual = (float((change / value).min(initial=0)) for change, value in pairs)
         return slack, dual
 
     def move(self, primal: float, dual: float) -> None:

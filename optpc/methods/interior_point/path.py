@@ -1,4 +1,4 @@
-"""Following the central path: when to look at the iterate, and when to stop."""
+"""Following the central path: when to measure the iterate, and when to stop."""
 
 from __future__ import annotations
 
@@ -15,15 +15,15 @@ from optpc.methods.support.incumbent import Incumbent
 from optpc.methods.support.run import CAPPED, ROUNDING, STALLED, Run
 from optpc.problem import Problem
 
-# The path is given up if this many steps neither halve its gap nor gain a share of it.
+# The path is given up if this many steps neither halve its gap nor lower κ by `_SHARE` of it.
 _PATIENCE = 20
 _SHARE = 0.1
 _MOST_STEPS = 300
-# Once the path's own gap is this far below the goal, further steps will not mend the proof.
+# Once the path's own gap is this share of the target, further steps will not raise the bound.
 _OVERSHOOT = 1e-2
 
 
-class Path:
+class CentralPath:
     """Iterating takes steps, and yields the relative duality gap of the program after each.
 
     When it ends, `reason` says why.
@@ -35,7 +35,7 @@ class Path:
 
     def __iter__(self) -> Iterator[float]:
         program, run = self._program, self._run
-        marked_gap, marked_upper, waited = inf, inf, 0
+        reference_gap, reference_upper, waited = inf, inf, 0
         for _ in range(_MOST_STEPS):
             self.reason = run.exhausted()
             if self.reason:
@@ -53,42 +53,42 @@ class Path:
                 self.reason = ROUNDING
                 return
             # Where the infimum is not attained, the gap can grow while the objective falls.
-            gain, waited = marked_upper / program.upper() - 1, waited + 1
-            if gap < marked_gap / 2 or gain > max(_SHARE * min(gap, 1), run.rtol):
-                marked_gap, marked_upper, waited = gap, program.upper(), 0
+            gain, waited = reference_upper / program.upper() - 1, waited + 1
+            if gap < reference_gap / 2 or gain > max(_SHARE * min(gap, 1), run.rtol):
+                reference_gap, reference_upper, waited = gap, program.upper(), 0
             elif waited == _PATIENCE:
                 break
-        self.reason = ROUNDING if marked_gap < EPSILON**0.5 else STALLED
+        self.reason = ROUNDING if reference_gap < EPSILON**0.5 else STALLED
 
 
 def follow(problem: Problem, program: Program, best: Incumbent, run: Run) -> str:
-    """Improve `best` until it is proven, or return why that was not to be had."""
+    """Improve `best` until it is proven, or return the reason why it could not be."""
     root = 1 / problem.power
-    path, seen, bound = Path(program, run), True, best.bound
-    # Where the rows that would lower cond have next to no weight, the path closes its gap as if
-    # at the optimum. It may leave again some steps later.
+    path, measured, bound = CentralPath(program, run), True, best.bound
+    # While the rows that would lower cond have almost no weight, the duality gap closes as if at
+    # the optimum. Later steps may leave such a plateau, so a small gap is no reason to stop.
     has_plateaus = problem.side == "both" and problem.shape[0] > problem.size
 
-    def look() -> None:
+    def measure() -> None:
         best.offer_scales(*program.scales())
         if not best.proven:
             offer_repaired(problem, program.certificate(), best, run)
 
     for gap in path:
-        goal = best.goal * problem.power
+        target = best.target_gap * problem.power
         cond = min(best.cond, program.upper() ** root)
         bound = max(bound, max(program.lower(), 1) ** root)
-        seen = gap <= 2 * goal or cond <= (1 + best.goal) * max(bound, best.bound)
-        if seen:
-            look()
+        measured = gap <= 2 * target or cond <= (1 + best.target_gap) * max(bound, best.bound)
+        if measured:
+            measure()
         cond, bound = min(cond, best.cond), max(bound, best.bound)
         run.record(cond, min(bound, cond))
         if best.proven:
             return ROUNDING
-        if gap <= goal / 2 and program.cap_binds():
+        if gap <= target / 2 and program.cap_binds():
             return CAPPED
-        if gap <= _OVERSHOOT * goal and not has_plateaus:
+        if gap <= _OVERSHOOT * target and not has_plateaus:
             return STALLED if problem.side == "both" else ROUNDING
-    if not seen:
-        look()
+    if not measured:
+        measure()
     return STALLED if has_plateaus and path.reason == ROUNDING else path.reason

@@ -17,12 +17,12 @@ from optpc.linalg.arrays import Array
 from optpc.linalg.pencil import Spectrum
 from optpc.methods.interior_point.cone import Cone
 from optpc.methods.interior_point.diagonal_cone import DiagonalCone
-from optpc.methods.interior_point.inequalities import Inequalities, Spread
+from optpc.methods.interior_point.inequalities import Inequalities, SpreadLimit
 from optpc.methods.interior_point.whitened_cone import WhitenedCone
 from optpc.problem import DenseProblem, OperatorProblem, Problem
 
 # How far inside both cones the first point lies, as a factor on the eigenvalues.
-_ROOM = 2.0
+_MARGIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ class Program(ABC):
     cones: tuple[Cone, Cone]
 
     def __init__(
-        self, weights: Array, spectrum: Spectrum, spreads: list[Spread], *, positive: bool
+        self, weights: Array, spectrum: Spectrum, spreads: list[SpreadLimit], *, positive: bool
     ) -> None:
-        kappa = _ROOM**2 * spectrum.cond**2
+        kappa = _MARGIN**2 * spectrum.cond**2
         self.count, self._spreads = len(weights), spreads
         self.mu = kappa
         self.unknowns = np.concatenate([weights, [kappa], [s.floor(weights) for s in spreads]])
@@ -80,7 +80,7 @@ class Program(ABC):
 
     @abstractmethod
     def lower(self) -> float:
-        """What `certificate` proves of that condition number, from O(n) figures."""
+        """The lower bound that `certificate` proves of that condition number, in O(n) work."""
 
     @abstractmethod
     def scales(self) -> tuple[Array, Array]: ...
@@ -102,13 +102,13 @@ class _OneSided(Program):
 
     def lower(self) -> float:
         below, above = self.cones
-        top = self.weights @ below.mass - below.trace
-        bottom = (self.weights @ above.mass + above.trace) / self.kappa
-        return float((above.mass / below.mass).min() * top / bottom)
+        top = self.weights @ below.dual_diagonal - below.trace
+        bottom = (self.weights @ above.dual_diagonal + above.trace) / self.kappa
+        return float((above.dual_diagonal / below.dual_diagonal).min() * top / bottom)
 
 
 class ColumnProgram(_OneSided):
-    """M ⪯ D ⪯ κ M, for side "symmetric" or "right". `ends` is the spectrum with the scales `col`.
+    """M ⪯ D ⪯ κ M, for side "symmetric" or "right". `spectrum` is that with the scales `col`.
 
     Forming κ M - D loses as many digits as κ has. With `precise` it is never formed.
     """
@@ -117,14 +117,14 @@ class ColumnProgram(_OneSided):
         self,
         problem: OperatorProblem,
         col: Array,
-        ends: Spectrum,
-        spreads: list[Spread],
+        spectrum: Spectrum,
+        spreads: list[SpreadLimit],
         *,
         precise: bool,
     ) -> None:
         n, half = len(col), problem.power / 2
-        spectrum = Spectrum(ends.smallest**half, ends.largest**half)
-        super().__init__(_ROOM * (spectrum.largest / col) ** 2, spectrum, spreads, positive=False)
+        spectrum = Spectrum(spectrum.smallest**half, spectrum.largest**half)
+        super().__init__(_MARGIN * (spectrum.largest / col) ** 2, spectrum, spreads, positive=False)
         d, gram = self.weights, problem.gram
         above: Cone
         if precise:
@@ -146,10 +146,10 @@ class RowProgram(_OneSided):
     """I ⪯ Aᴴ D A ⪯ κ I. `spectrum` is that of A with the scales `row`."""
 
     def __init__(
-        self, matrix: Array, row: Array, spectrum: Spectrum, spreads: list[Spread]
+        self, matrix: Array, row: Array, spectrum: Spectrum, spreads: list[SpreadLimit]
     ) -> None:
         m, n = matrix.shape
-        super().__init__(_ROOM * (row / spectrum.smallest) ** 2, spectrum, spreads, positive=True)
+        super().__init__(_MARGIN * (row / spectrum.smallest) ** 2, spectrum, spreads, positive=True)
         rows, d, ones = np.vstack([matrix, np.eye(n)]), self.weights, np.ones(n)
         self.cones = (
             WhitenedCone(rows, np.r_[d, -ones], m, m + n, self.mu),
@@ -172,11 +172,11 @@ class TwoSidedProgram(Program):
     """
 
     def __init__(
-        self, matrix: Array, row: Array, col: Array, spectrum: Spectrum, spreads: list[Spread]
+        self, matrix: Array, row: Array, col: Array, spectrum: Spectrum, spreads: list[SpreadLimit]
     ) -> None:
         m, n = matrix.shape
         self._m = m
-        first, second = _ROOM * (row / spectrum.smallest) ** 2, col**-2.0
+        first, second = _MARGIN * (row / spectrum.smallest) ** 2, col**-2.0
         super().__init__(np.r_[first, second], spectrum, spreads, positive=True)
         self._ceiling = self.kappa * second
         rows = np.vstack([matrix, np.eye(n)])
@@ -194,9 +194,10 @@ class TwoSidedProgram(Program):
         return Linearization(signs, 0 * signs), Linearization(upper, column, offset=offset)
 
     def gauge(self) -> Array:
-        # With these weights the multiplier lowers every column's ratio in the bound alike.
+        # With this vector, the gauge's Lagrange multiplier lowers all columns' ratios in the
+        # bound by the same factor, so that no single column spoils it.
         gauge = np.zeros(len(self.unknowns))
-        gauge[self._m : self.count] = self.cones[1].mass[self._m :]
+        gauge[self._m : self.count] = self.cones[1].dual_diagonal[self._m :]
         return gauge
 
     def move(self, change: Array, length: float) -> None:
@@ -209,7 +210,7 @@ class TwoSidedProgram(Program):
         return float((self._ceiling / self.weights[self._m :]).max())
 
     def lower(self) -> float:
-        ratios = self.cones[0].mass / self.cones[1].mass
+        ratios = self.cones[0].dual_diagonal / self.cones[1].dual_diagonal
         return float(ratios[self._m :].min() / ratios[: self._m].max())
 
     def scales(self) -> tuple[Array, Array]:
@@ -220,7 +221,9 @@ class TwoSidedProgram(Program):
         return Certificate(low, high)
 
 
-def dense_program(problem: DenseProblem, row: Array, col: Array, spreads: list[Spread]) -> Program:
+def dense_program(
+    problem: DenseProblem, row: Array, col: Array, spreads: list[SpreadLimit]
+) -> Program:
     """The program for side "left" or "both" that starts from these scales."""
     spectrum = problem.spectrum(row, col)
     if problem.side == "left":
@@ -236,7 +239,7 @@ def memory_needed(problem: Problem, rows: int) -> float:
     return float(entry * (3 * weights**2 + 8 * followed * n + 16 * n**2) + 16 * weights**2)
 
 
-def work_per_step(problem: Problem, rows: int) -> float:
+def flops_per_step(problem: Problem, rows: int) -> float:
     """About how many floating-point operations a step takes."""
     n = problem.size
     k = rows + n if problem.side == "both" else rows

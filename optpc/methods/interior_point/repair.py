@@ -1,6 +1,6 @@
 """Certificates from dual matrices that are not quite feasible.
 
-A bound takes the least ratio over rows. Rows with next to no weight at the optimum are the last
+A bound takes the least ratio over rows. Rows with almost no weight at the optimum are the last
 to become feasible, and would spoil it long after the others have converged.
 """
 
@@ -12,9 +12,9 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.certificate import Certificate
-from optpc.linalg.arrays import LANES, Array, row_norms, squared_row_norms
+from optpc.linalg.arrays import LANES, Array, squared_row_norms
 from optpc.linalg.threads import single_blas_thread
-from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.support.incumbent import Incumbent, with_equal_row_norms
 from optpc.methods.support.run import Run
 from optpc.methods.two_sided.power_iteration import PowerIteration, offer_localized
 from optpc.problem import DenseProblem, Problem
@@ -25,21 +25,19 @@ _POWER_ROUNDS = 60
 def offer_repaired(problem: Problem, raw: Certificate, best: Incumbent, run: Run) -> None:
     """Offer the best that can be made of the certificate."""
     if not isinstance(problem, DenseProblem):
-        # Equal row norms cost the bound a weighted mean of the errors, and not the largest.
-        stretch = row_norms(raw.low) / row_norms(raw.high)
-        best.offer_certificate(Certificate(raw.low, stretch[:, None] * raw.high))
+        best.offer_certificate(with_equal_row_norms(raw))
         return
     best.offer_certificate(raw)
     if best.proven:
         return
     if problem.side == "left":
-        best.offer_certificate(_with_even_cover(problem.matrix, raw))
+        best.offer_certificate(_with_shifted_dual(problem.matrix, raw))
     elif problem.shape[0] == problem.size:
         with single_blas_thread():
             _offer_iterated(problem.matrix, raw, best, run)
 
 
-def _with_even_cover(matrix: Array, raw: Certificate) -> Certificate:
+def _with_shifted_dual(matrix: Array, raw: Certificate) -> Certificate:
     """Add to V Vᴴ the multiple of the identity that does most for the "left" bound."""
     n = matrix.shape[1]
     low, high = (squared_row_norms(matrix @ block) for block in (raw.low, raw.high))
@@ -53,7 +51,7 @@ def _with_even_cover(matrix: Array, raw: Certificate) -> Certificate:
 
 
 def _offer_iterated(matrix: Array, raw: Certificate, best: Incumbent, run: Run) -> None:
-    """Let the power iteration fill in the light rows from the heavy ones."""
+    """Recompute the certificate's small, inexact rows from its large ones by power iteration."""
     row, col = best.row[:, None], best.col[:, None]
     high, image = _leading(raw.high / col), _leading(row * (matrix @ raw.low))
     iteration = PowerIteration(matrix, col * high, row * image)
@@ -62,6 +60,6 @@ def _offer_iterated(matrix: Array, raw: Certificate, best: Incumbent, run: Run) 
 
 
 def _leading(block: Array) -> Array:
-    """A thin block with nearly the same outer product. Light rows keep their relative accuracy."""
+    """A thin block with nearly the same outer product. Small rows keep their relative accuracy."""
     vectors = sl.svd(block, check_finite=False)[2]
     return cast(Array, block @ vectors[: 2 * LANES].conj().T)

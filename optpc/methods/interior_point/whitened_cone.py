@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.linalg.arrays import Array, squared_row_norms
-from optpc.methods.interior_point.cone import Cone, reach, real_hadamard
+from optpc.methods.interior_point.cone import Cone, real_hadamard
 
 _LEAST_PANEL = 48
 
@@ -20,15 +20,15 @@ _LEAST_PANEL = 48
 class WhitenedCone(Cone):
     """The constraint rowsᴴ diag(weights) rows ⪰ 0, which must hold strictly at the start.
 
-    Only the first `free` weights will change. The first `kept` rows are followed through the
-    changes of coordinates. X starts as `mu` times the inverse of S.
+    Only the first `free` weights will change. The first `kept` rows are carried into each
+    new basis. X starts as `mu` times the inverse of S.
     """
 
     _half_correction: Array
 
     def __init__(self, rows: Array, weights: Array, free: int, kept: int, mu: float) -> None:
         super().__init__(rows.shape[1], rows.dtype)
-        self._free, self._curvature = free, np.zeros((free, free), order="F")
+        self._free, self._schur_term = free, np.zeros((free, free), order="F")
         (self._gemm,) = sl.get_blas_funcs(("gemm",), (rows,))
         positive = weights > 0
         (factor,) = sl.qr(
@@ -44,7 +44,7 @@ class WhitenedCone(Cone):
         self._dual, self._root = dual, root
         self.trace = float(dual.trace().real)
         self.block = self._trmm(1, root, self._rows, side=1, lower=True)
-        self.mass = squared_row_norms(self.block[: self._free])
+        self.dual_diagonal = squared_row_norms(self.block[: self._free])
 
     def _combination(self, rows: Array, weights: Array) -> Array:
         """The upper triangle of rowsᴴ diag(weights) rows, in half the work of a full product."""
@@ -57,19 +57,19 @@ class WhitenedCone(Cone):
                 total = self._herk(sign, part.T, 1, total, trans=2, overwrite_c=True)
         return total
 
-    def curvature(self) -> Array:
+    def schur_term(self) -> Array:
         k = self._free
         factors = [np.ascontiguousarray(part[:k]).T for part in (self._rows, self.block)]
-        self.leverage = squared_row_norms(factors[0].T)
-        # For a tall G the work is memory traffic, so the two products meet while in cache.
+        self.inverse_diagonal = squared_row_norms(factors[0].T)
+        # For a tall G memory traffic dominates, so the products are formed in cache-sized panels.
         width = max(_LEAST_PANEL, self.size // 4)
         for first in range(0, k, width):
             last = min(first + width, k)
             panels = (self._gemm(1, f[:, :last], f[:, first:last], trans_a=2) for f in factors)
-            self._curvature[:last, first:last] = real_hadamard(*panels)
-        return self._curvature
+            self._schur_term[:last, first:last] = real_hadamard(*panels)
+        return self._schur_term
 
-    def direct(self, weights: Array, stretch: float, target: float) -> None:
+    def set_direction(self, weights: Array, stretch: float, target: float) -> None:
         change = self._combination(self._rows[: self._free], weights)
         change[self._diagonal] += stretch
         product = self._hemm(-0.5, change, self._dual, side=1)
@@ -89,11 +89,9 @@ class WhitenedCone(Cone):
         image = self._trmm(2, folded, rows, side=1)
         return np.einsum("ij,ij->i", image, rows.conj()).real, 2 * float(half.trace().real)
 
-    def longest_steps(self, effort: int, rng: np.random.Generator) -> tuple[float, float]:
-        return (
-            reach(self._lowest(self._slack_change, None, effort, rng)),
-            reach(self._lowest(self._dual_change, self._root, effort, rng)),
-        )
+    def lowest_changes(self, lanczos_steps: int, rng: np.random.Generator) -> tuple[float, float]:
+        slack = self._lowest_eigenvalue(self._slack_change, None, lanczos_steps, rng)
+        return slack, self._lowest_eigenvalue(self._dual_change, self._root, lanczos_steps, rng)
 
     def try_step(self, primal: float, dual: float) -> Callable[[], None]:
         slack = primal * self._slack_change

@@ -15,8 +15,8 @@ import scipy.linalg as sl
 from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array, row_norms, squared_row_norms
 from optpc.linalg.memory import fits
-from optpc.methods.interior_point.path import Path
-from optpc.methods.interior_point.programs import dense_program, memory_needed, work_per_step
+from optpc.methods.interior_point.path import CentralPath
+from optpc.methods.interior_point.programs import dense_program, flops_per_step, memory_needed
 from optpc.methods.interior_point.repair import offer_repaired
 from optpc.methods.support.incumbent import Incumbent
 from optpc.methods.support.run import ROUNDING, STALLED, Run
@@ -33,8 +33,8 @@ _PATIENCE = 6
 # Early programs are solved roughly: their duals, far from the boundary, pick better rows.
 _FIRST_TOLERANCE = 0.1
 _TOLERANCE_PER_GAP = 0.05
-# The rows outside the set may raise the largest singular value by this share of the goal.
-_IDLE_SHARE = 0.02
+# The rows outside the set may raise the largest singular value by this share of the target gap.
+_OUTSIDE_SHARE = 0.02
 
 
 def first_size(m: int, n: int) -> int:
@@ -54,10 +54,10 @@ def _first_rows(matrix: Array, rng: np.random.Generator) -> Array:
     return np.union1d(spanning, drawn)
 
 
-class _Leads:
-    """The best scales and certificate by the programs' own figures.
+class _Unverified:
+    """The best scales and certificate so far, judged on the working set alone.
 
-    Checking them takes several passes over all rows, so it waits until they look good enough.
+    Verifying them takes several passes over all rows, so it waits until they look good enough.
     """
 
     def __init__(self, problem: DenseProblem, best: Incumbent, run: Run) -> None:
@@ -74,7 +74,7 @@ class _Leads:
         if bound > self.bound:
             self._proof, self.bound = proof, bound
 
-    def check(self) -> None:
+    def verify(self) -> None:
         best = self._best
         if self._scales is not None:
             best.offer_scales(*self._scales)
@@ -84,86 +84,88 @@ class _Leads:
         self.cond, self.bound = best.cond, best.bound
 
 
-def solve(problem: DenseProblem, best: Incumbent, run: Run, most_work: float) -> str:
-    """Improve `best` until it is proven, or return why that was not to be had."""
-    leads = _Leads(problem, best, run)
+def solve(problem: DenseProblem, best: Incumbent, run: Run, most_flops: float) -> str:
+    """Improve `best` until it is proven, or return the reason why it could not be."""
+    unverified = _Unverified(problem, best, run)
     try:
-        reason = _grow(problem, best, leads, run, most_work)
+        reason = _grow(problem, best, unverified, run, most_flops)
     except np.linalg.LinAlgError:
         reason = ROUNDING
-    leads.check()
+    unverified.verify()
     return reason
 
 
-def _grow(problem: DenseProblem, best: Incumbent, leads: _Leads, run: Run, most_work: float) -> str:
+def _grow(
+    problem: DenseProblem, best: Incumbent, unverified: _Unverified, run: Run, most_flops: float
+) -> str:
     matrix, col = problem.matrix, best.col
     chosen = _first_rows(matrix * col, run.rng)
-    lengths = _lengths(matrix, col)
-    tolerance, waited, marked_cond, last_gap = _FIRST_TOLERANCE, 0, inf, inf
+    lengths = _row_lengths(matrix, col)
+    tolerance, waited, reference_cond, last_gap = _FIRST_TOLERANCE, 0, inf, inf
     while waited < _PATIENCE:
         part = DenseProblem(matrix[chosen], problem.side)
         program = dense_program(part, 1 / lengths[chosen], col, [])
-        path = Path(program, run)
+        path = CentralPath(program, run)
         for gap in path:
-            run.record(min(leads.cond, program.upper() ** 0.5), leads.bound)
+            run.record(min(unverified.cond, program.upper() ** 0.5), unverified.bound)
             if min(gap, program.upper() - 1) <= tolerance:
                 break
         scales, col = program.scales()
         if problem.side == "both":
-            lengths = _lengths(matrix, col)
+            lengths = _row_lengths(matrix, col)
         shares = (scales * lengths[chosen]) ** 2
-        row = (_IDLE_SHARE * best.goal * shares.sum() / matrix.size) ** 0.5 / lengths
+        row = (_OUTSIDE_SHARE * best.target_gap * shares.sum() / matrix.size) ** 0.5 / lengths
         row[chosen] = scales
         proof = program.certificate()
         low, high = (squared_row_norms(matrix @ block) for block in (proof.low, proof.high))
-        demand = np.divide(low, high, out=np.zeros(len(low)), where=high > 0)
+        violation = np.divide(low, high, out=np.zeros(len(low)), where=high > 0)
         cond = part.spectrum(scales, col).cond
-        bound = (max(program.lower(), 0) * demand[chosen].max() / demand.max()) ** 0.5
-        leads.note((row, col), cond, proof, bound)
-        added = _most_wanted(demand, chosen, problem.size)
-        if not len(added) or leads.cond <= (1 + 3 * best.goal) * leads.bound:
-            leads.check()
+        bound = (max(program.lower(), 0) * violation[chosen].max() / violation.max()) ** 0.5
+        unverified.note((row, col), cond, proof, bound)
+        added = _most_violated(violation, chosen, problem.size)
+        if not len(added) or unverified.cond <= (1 + 3 * best.target_gap) * unverified.bound:
+            unverified.verify()
             if best.proven:
                 return ROUNDING
         if reason := run.exhausted():
             return reason
 
-        gap = leads.cond / leads.bound - 1
+        gap = unverified.cond / unverified.bound - 1
         if len(added):
-            tolerance = min(tolerance, max(_TOLERANCE_PER_GAP * gap, best.goal))
-        elif path.reason or tolerance < 1e-2 * best.goal:
+            tolerance = min(tolerance, max(_TOLERANCE_PER_GAP * gap, best.target_gap))
+        elif path.reason or tolerance < 1e-2 * best.target_gap:
             return path.reason or STALLED
         else:
             tolerance /= 8
         waited = 0 if gap < 0.9 * last_gap else waited + 1
-        if cond < (1 - best.goal / 10) * marked_cond:
+        if cond < (1 - best.target_gap / 10) * reference_cond:
             # Rows are dropped only after progress, so the same set never comes back.
-            marked_cond, waited = cond, 0
-            busy = _is_high(shares) | _is_high(demand[chosen])
-            if _spans(part.matrix[busy] * col / lengths[chosen[busy], None]):
-                chosen = chosen[busy]
+            reference_cond, waited = cond, 0
+            kept = _above_dropped_share(shares) | _above_dropped_share(violation[chosen])
+            if _spans(part.matrix[kept] * col / lengths[chosen[kept], None]):
+                chosen = chosen[kept]
         chosen, last_gap = np.union1d(chosen, added), gap
         if not fits(memory_needed(problem, len(chosen))):
             return f"the {len(chosen):,} rows that carry weight do not fit in memory"
-        if work_per_step(problem, len(chosen)) > most_work:
+        if flops_per_step(problem, len(chosen)) > most_flops:
             method = option("method", "interior-point")
             return f"{len(chosen):,} rows carry weight; {method} would go on, slowly"
     return STALLED
 
 
-def _lengths(matrix: Array, col: Array) -> Array:
+def _row_lengths(matrix: Array, col: Array) -> Array:
     lengths = row_norms(matrix * col)
     return np.where(lengths > 0, lengths, 1)
 
 
-def _most_wanted(demand: Array, chosen: Array, n: int) -> Array:
+def _most_violated(violation: Array, chosen: Array, n: int) -> Array:
     """The rows outside the set on which A U most exceeds A V."""
-    spoiling = np.setdiff1d(np.flatnonzero(demand > 1), chosen, assume_unique=True)
+    spoiling = np.setdiff1d(np.flatnonzero(violation > 1), chosen, assume_unique=True)
     count = max(_LEAST_ADDED, _FIRST_ROWS_PER_COLUMN * n, len(chosen) // 2)
-    return spoiling[np.argsort(demand[spoiling])[-count:]]
+    return spoiling[np.argsort(violation[spoiling])[-count:]]
 
 
-def _is_high(values: Array) -> Array:
+def _above_dropped_share(values: Array) -> Array:
     return cast(Array, values >= np.quantile(values, _DROPPED_SHARE))
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optpc.linalg.arrays import Array, squared_row_norms
-from optpc.methods.paper.constraints import Frame, inverse_root, weighted_gram
+from optpc.methods.paper.constraints import ScaledConstraints, inverse_root, weighted_gram
 
 # The paper's κ̂, which bounds the two-sided region. Its own choice, κ(AᴴA), can cut off the optimum.
 _MOST_ROW_SPREAD = 1e10
@@ -27,44 +27,46 @@ class Point:
     potential: float
 
 
-class Region:
-    """The weights that satisfy both constraints of a frame, and their bounds.
+class FeasibleRegion:
+    """The weights that satisfy both matrix constraints, and their own bounds.
 
     The weights of one side are positive. For two sides, D₁ lies in a box, whose top is
     `headroom` times higher for some rows than for others.
     """
 
-    def __init__(self, frame: Frame, headroom: Array | float = 1.0) -> None:
-        self.frame = frame
-        m, self.size = frame.rows, frame.free.stop - frame.free.start
+    def __init__(self, constraints: ScaledConstraints, headroom: Array | float = 1.0) -> None:
+        self.constraints = constraints
+        m, self.size = constraints.rows, constraints.free.stop - constraints.free.start
         self._index, self._signs = np.arange(self.size), np.ones(self.size)
         self._offsets = np.zeros(self.size)
-        if self.size == m + frame.columns:
+        if self.size == m + constraints.columns:
             self._index, self._signs = np.tile(np.arange(m), 2), np.repeat([1.0, -1.0], m)
             self._offsets = np.append(np.full(m, -4 / _MOST_ROW_SPREAD), np.full(m, 4) * headroom)
-        self.degree = 2 * frame.columns + len(self._index)
+        self.degree = 2 * constraints.columns + len(self._index)
         """The number of logarithms in the barrier."""
 
     def start(self) -> Point:
-        """The frame's own scaling, with a factor of two to spare at each end of the spectrum."""
-        frame = self.frame
-        rows_vary = frame.free.start == 0
-        weights = np.repeat([2.0, 1.0 if rows_vary else 0.5], [frame.rows, frame.columns])
-        point = self.point(weights[frame.free], 4.0)
+        """The current scaling, with a factor of two to spare in each constraint."""
+        constraints = self.constraints
+        rows_vary = constraints.free.start == 0
+        weights = np.repeat(
+            [2.0, 1.0 if rows_vary else 0.5], [constraints.rows, constraints.columns]
+        )
+        point = self.point(weights[constraints.free], 4.0)
         assert point is not None
         return point
 
     def point(self, weights: Array, theta: float) -> Point | None:
         """The point, or None if it is not strictly inside."""
-        frame, margins = self.frame, self.margin_change(weights) + self._offsets
+        constraints, margins = self.constraints, self.margin_change(weights) + self._offsets
         if not (margins > 0).all():
             return None
-        every = frame.weights(weights)
+        every = constraints.weights(weights)
         try:
             roots = [
                 inverse_root(weighted_gram(vectors, coefficients * every))
                 for vectors, coefficients in zip(
-                    frame.vectors, frame.coefficients(theta), strict=True
+                    constraints.vectors, constraints.coefficients(theta), strict=True
                 )
             ]
         except np.linalg.LinAlgError:
@@ -81,11 +83,11 @@ class Region:
 
     def terms(self, theta: float, bases: Sequence[Array]) -> list[tuple[Array, Array]]:
         """For each constraint, the free weights' vectors in a basis, and their coefficients."""
-        frame = self.frame
+        constraints = self.constraints
         return [
-            (vectors[frame.free] @ basis, coefficients[frame.free])
+            (vectors[constraints.free] @ basis, coefficients[constraints.free])
             for vectors, coefficients, basis in zip(
-                frame.vectors, frame.coefficients(theta), bases, strict=True
+                constraints.vectors, constraints.coefficients(theta), bases, strict=True
             )
         ]
 
@@ -98,7 +100,7 @@ class Region:
 
     def slope(self, point: Point) -> float:
         """The derivative of the potential in θ: tr(D₂ inv(θ D₂ − Bᴴ D₁ B))."""
-        columns = self.frame.weights(point.weights)[self.frame.rows :]
+        columns = self.constraints.weights(point.weights)[self.constraints.rows :]
         return float(columns @ squared_row_norms(point.roots[1]))
 
     def tightened(self, point: Point, beta: float) -> Point | None:

@@ -1,4 +1,4 @@
-"""The rounds of a method that works on a dense matrix: what it has found, and when it stops."""
+"""The bounds on the optimum that the paper's methods tighten, and their stopping rule."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.certificate import Certificate
-from optpc.linalg.arrays import Array, row_norms
+from optpc.linalg.arrays import Array
 from optpc.linalg.pencil import Spectrum
-from optpc.methods.paper.constraints import Frame, dense_matrix
-from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.paper.constraints import ScaledConstraints, dense_matrix
+from optpc.methods.support.incumbent import Incumbent, with_equal_row_norms
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 from optpc.spelling import option
@@ -24,7 +24,7 @@ class Bracket(Incumbent):
 
     With `patience`, the gap is reviewed after that many rounds, twice as many, and so on.
     If it has hardly shrunk between two reviews, the run has stalled. A first-order method can
-    creep on for ever without stalling, so unless `maxiter` is given the reviews are limited too.
+    gain slowly for ever, so unless `maxiter` is given the number of reviews is limited too.
     """
 
     def __init__(self, problem: Problem, run: Run, *, patience: float = inf) -> None:
@@ -39,28 +39,21 @@ class Bracket(Incumbent):
             )
             self.offer_certificate(start.certificate)
 
-    def frame(self) -> Frame:
+    def constraints(self) -> ScaledConstraints:
         """The constraints around the best scaling."""
-        return Frame(self._problem, self.row, self.col)
+        return ScaledConstraints(self._problem, self.row, self.col)
 
-    def offer_scales(self, row: Array, col: Array) -> float:
+    def _measure(self, row: Array, col: Array) -> Spectrum:
         """Measure with a dense SVD, which costs no more than the round that found the scales."""
-        if not all(np.isfinite(scale).all() and (scale > 0).all() for scale in (row, col)):
-            return inf
         values = sl.svdvals(row[:, None] * dense_matrix(self._problem) * col, check_finite=False)
         smallest, largest = values[[-1, 0]] ** (2 / self._problem.power)
-        spectrum = Spectrum(float(smallest), float(largest))
-        self.offer(Candidate(row, col, spectrum=spectrum))
-        return spectrum.cond
+        return Spectrum(float(smallest), float(largest))
 
-    def prove(self, certificate: Certificate) -> None:
-        """Offer inexact duals. The worst row decides the bound, so also try equal row norms."""
+    def offer_duals(self, certificate: Certificate) -> None:
+        """Offer the factors of inexact dual matrices, as they are and with equal row norms."""
         self.offer_certificate(certificate)
         if self._problem.side != "left":
-            low, high = certificate.low, certificate.high
-            norms = row_norms(high)
-            ratios = row_norms(low) / np.where(norms > 0, norms, 1)
-            self.offer_certificate(Certificate(low, ratios[:, None] * high))
+            self.offer_certificate(with_equal_row_norms(certificate))
 
     def record(self) -> None:
         """End a round."""

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from optpc.extras import require
 from optpc.linalg.arrays import Array
 from optpc.methods.paper.bracket import Bracket
-from optpc.methods.paper.constraints import Frame, require_room
+from optpc.methods.paper.constraints import ScaledConstraints, require_room
 from optpc.methods.support.run import Run
 from optpc.problem import Problem
 
@@ -21,9 +21,10 @@ _SCS_STEPS = 5000
 _SCS_INTERRUPTED = -5
 _TIME_LIMIT_KEYWORDS = {"SCS": "time_limit_secs", "CLARABEL": "time_limit"}
 # Weights that a solver leaves at zero or below are tried at these shares of the largest.
-_FLOORS = (1e-10, 1e-6, 1e-3)
-# The worst row decides a bound. Lifting a dual's small eigenvalues drowns the noise in weak rows.
-_LIFTS = (0.0, 1e-7, 1e-5, 1e-4, 1e-3)
+_WEIGHT_FLOORS = (1e-10, 1e-6, 1e-3)
+# The solver's errors dominate the small rows of a dual matrix, and the worst row decides the
+# bound. Raising the dual's eigenvalues to these shares of the largest covers those errors.
+_DUAL_FLOORS = (0.0, 1e-7, 1e-5, 1e-4, 1e-3)
 
 
 def _real_parts(vectors: Array) -> list[Array]:
@@ -33,7 +34,7 @@ def _real_parts(vectors: Array) -> list[Array]:
     return [np.hstack([vectors.real, -vectors.imag]), np.hstack([vectors.imag, vectors.real])]
 
 
-class Conic:
+class ConicSolver:
     """CVXPY with one solver. Nothing that the solver says is used before it is measured."""
 
     def __init__(self, problem: Problem, run: Run, method: str, solver: str) -> None:
@@ -41,8 +42,8 @@ class Conic:
         order = 2 * n if self._complex else n
         # Each weight has a dense matrix in each constraint, which CVXPY and the solver copy many
         # times. Solvers other than SCS also hold a dense square matrix over a cone's entries.
-        entries = 30.0 * (m + n) * order**2 + (0 if solver == "SCS" else 3.0 * order**4)
-        require_room(problem, method, entries / (2 if self._complex else 1))
+        numbers = 30.0 * (m + n) * order**2 + (0 if solver == "SCS" else 3.0 * order**4)
+        require_room(problem, method, numbers / (2 if self._complex else 1))
         self.cp = require("cvxpy", "cvxpy")
         self._run, self._solver = run, solver
         if not self._takes_semidefinite(solver):
@@ -92,15 +93,17 @@ class Conic:
                 return False
         return all(v.value is not None and np.isfinite(v.value).all() for v in model.variables())
 
-    def check(self, bracket: Bracket, frame: Frame, weights: Array, low: Any, high: Any) -> None:
+    def offer_solution(
+        self, bracket: Bracket, constraints: ScaledConstraints, weights: Array, low: Any, high: Any
+    ) -> None:
         """Measure the solver's weights, and what the duals of the two constraints prove."""
         if (largest := weights.max()) > 0:
-            for floor in _FLOORS:
-                bracket.offer_scales(*frame.scales(np.maximum(weights, floor * largest)))
-                if weights.min() >= _FLOORS[-1] * largest:
+            for floor in _WEIGHT_FLOORS:
+                bracket.offer_scales(*constraints.scales(np.maximum(weights, floor * largest)))
+                if weights.min() >= _WEIGHT_FLOORS[-1] * largest:
                     break
         for pair in product(self._factors(low.dual_value), self._factors(high.dual_value)):
-            bracket.prove(frame.certificate(*pair))
+            bracket.offer_duals(constraints.certificate(*pair))
 
     def _factors(self, dual: Array | None) -> list[Array]:
         """Factors of a dual matrix, made positive semidefinite in a few ways."""
@@ -112,4 +115,4 @@ class Conic:
         if self._complex:
             real, imaginary = np.split(vectors, 2)
             vectors = real + 1j * imaginary
-        return [vectors * np.sqrt(np.maximum(values, lift * values[-1])) for lift in _LIFTS]
+        return [vectors * np.sqrt(np.maximum(values, floor * values[-1])) for floor in _DUAL_FLOORS]

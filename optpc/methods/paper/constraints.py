@@ -1,13 +1,13 @@
 """The paper's two constraints, D₂ ⪯ Aᴴ D₁ A ⪯ κ D₂, in a form that solvers can work with.
 
-As written, one constraint is κ times larger than the other, and what decides the first hides in
-the smallest eigenvalues. So A is rescaled by a scaling at hand, and each constraint is
+As written, one constraint is κ times larger than the other, and the first depends on the smallest
+eigenvalues, which rounding hides. So A is rescaled by the current scaling, and each constraint is
 transformed by a congruence that makes its terms of size one. With the SVD A = P Σ Qᴴ:
 
     low:   Pᴴ D₁ P − Wᴴ D₂ W ⪰ 0,    W = σ_min Q inv(Σ)
     high:  θ D₂ − Bᴴ D₁ B ⪰ 0,       B = A / σ_max
 
-D₁ = D₂ = I with θ = 1 is the scaling at hand, and θ is κ in units of its κ.
+D₁ = D₂ = I with θ = 1 is the current scaling, and θ is κ in units of its κ.
 """
 
 from __future__ import annotations
@@ -24,20 +24,16 @@ from optpc.problem import DenseProblem, OperatorProblem, Problem
 from optpc.spelling import option
 
 
-def require_room(problem: Problem, method: str, entries: float) -> None:
-    """Refuse a method that would hold this many numbers, and name one that needs far fewer."""
+def require_room(problem: Problem, method: str, further_numbers: float = 0) -> None:
+    """Refuse a method whose constraints, slacks and `further_numbers` do not fit in memory."""
+    m, n = problem.shape
+    numbers = 12.0 * (m + n) * n + further_numbers
     lighter = "low-rank" if isinstance(problem, OperatorProblem) else "auto"
     require_memory(
-        entries * problem.dtype.itemsize,
+        numbers * problem.dtype.itemsize,
         option("method", method),
         f"Use {option('method', lighter)}.",
     )
-
-
-def frame_entries(problem: Problem) -> float:
-    """About how many numbers a frame holds, with the slacks, factors and products made from it."""
-    m, n = problem.shape
-    return 12.0 * (m + n) * n
 
 
 def unknowns(problem: Problem) -> slice:
@@ -70,7 +66,7 @@ def inverse_root(matrix: Array) -> Array:
     return cast(Array, invert(factor)[0])
 
 
-class Frame:
+class ScaledConstraints:
     """The constraints around the scales `row` and `col`.
 
     Each is a `weighted_gram` of m + n `vectors`, one for each row and each column of A.

@@ -1,12 +1,16 @@
 """The paper's SDPs as CVXPY models: the readable reference.
 
-Qu et al., Optimal Diagonal Preconditioning, section 3.1. With τ = 1/κ:
+With τ = 1/κ:
 
     right:  maximise τ  subject to  τ M ⪯ D ⪯ M,         D ⪰ 0
     left:   maximise τ  subject to  τ I ⪯ Aᴴ D A ⪯ I,    D ⪰ 0
 
-Each constraint is stated in the basis of `frame`. If the answer does not prove itself, the model
-is solved again around it, more accurately. The two-sided problem is no SDP, and is bisected.
+They are conditioned as in `constraints`. If the answer is not proven, the model is solved again
+around it, more accurately. The two-sided problem is no SDP, and goes to `bisection`.
+
+References
+----------
+Qu et al., section 3.1.
 """
 
 from __future__ import annotations
@@ -15,30 +19,30 @@ import numpy as np
 
 from optpc.methods.paper.bisection import bisect
 from optpc.methods.paper.bracket import Bracket
-from optpc.methods.paper.conic import Conic
+from optpc.methods.paper.conic import ConicSolver
 from optpc.methods.support.run import Candidate, Run
 from optpc.problem import Problem
 
 
-def _solve_once(conic: Conic, bracket: Bracket, left: bool, accuracy: float) -> bool:
-    cp, frame = conic.cp, bracket.frame()
-    m, n = frame.rows, frame.columns
-    low, high = frame.vectors
+def _solve_once(conic: ConicSolver, bracket: Bracket, left: bool, accuracy: float) -> bool:
+    cp, constraints = conic.cp, bracket.constraints()
+    m, n = constraints.rows, constraints.columns
+    low, high = constraints.vectors
     d, tau = cp.Variable(m, nonneg=True), cp.Variable()
     if left:
-        low_end = conic.gram(low[:m], d) >> tau * conic.gram(low[m:], np.ones(n))
-        high_end = conic.gram(high[:m], d) << conic.gram(high[m:], np.ones(n))
+        lower = conic.gram(low[:m], d) >> tau * conic.gram(low[m:], np.ones(n))
+        upper = conic.gram(high[:m], d) << conic.gram(high[m:], np.ones(n))
     else:
-        low_end = conic.gram(low[m:], d) << conic.gram(low[:m], np.ones(m))
-        high_end = conic.gram(high[m:], d) >> tau * conic.gram(high[:m], np.ones(m))
-    if not conic.solve(cp.Problem(cp.Maximize(tau), [low_end, high_end]), accuracy):
+        lower = conic.gram(low[m:], d) << conic.gram(low[:m], np.ones(m))
+        upper = conic.gram(high[m:], d) >> tau * conic.gram(high[:m], np.ones(m))
+    if not conic.solve(cp.Problem(cp.Maximize(tau), [lower, upper]), accuracy):
         return False
-    conic.check(bracket, frame, d.value, low_end, high_end)
+    conic.offer_solution(bracket, constraints, d.value, lower, upper)
     return True
 
 
 def solve(problem: Problem, run: Run, *, solver: str = "SCS") -> Candidate:
-    conic = Conic(problem, run, "cvxpy", solver)
+    conic = ConicSolver(problem, run, "cvxpy", solver)
     if problem.side == "both":
         return bisect(problem, run, conic)
     bracket = Bracket(problem, run, patience=2)

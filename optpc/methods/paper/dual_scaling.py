@@ -1,13 +1,17 @@
 """Dual scaling on the one-sided problems, as standard dual SDPs.
 
-Qu et al., Optimal Diagonal Preconditioning, sections 3.1 and 3.2. With τ = 1/κ:
+With τ = 1/κ:
 
     right:  maximise τ  subject to  τ M ⪯ D ⪯ M,         D ⪰ 0
     left:   maximise τ  subject to  τ I ⪯ Aᴴ D A ⪯ I,    D ⪰ 0
 
-The method, Benson and Ye's, keeps only (D, τ) and lowers ρ log(τ̄ − τ) − log det(slacks), for a
-proven upper bound τ̄. Each entry of D has constraint matrices of rank one, so the Schur matrix is
-a sum of entrywise squares. The primal matrices, which prove τ̄, fall out of the Newton step.
+The method keeps only (D, τ) and lowers ρ log(τ̄ − τ) − log det(slacks), for a proven upper bound
+τ̄. Each entry of D has constraint matrices of rank one, so the Schur matrix is a sum of entrywise
+squares. The Newton step also gives the primal matrices, which prove τ̄.
+
+References
+----------
+Qu et al., sections 3.1 and 3.2. Benson and Ye, ACM Trans. Math. Software 34 (2008).
 """
 
 from __future__ import annotations
@@ -24,8 +28,7 @@ from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array, adjoint, column_inners, inner, squared_row_norms
 from optpc.methods.paper.bracket import Bracket
 from optpc.methods.paper.constraints import (
-    Frame,
-    frame_entries,
+    ScaledConstraints,
     inverse_root,
     require_room,
     squared_inners,
@@ -42,39 +45,39 @@ _PRIMAL_TRIALS = (4.0, 2.0, 1.0, 0.5, 0.3, 0.2, 0.1, 0.03, 0.0)
 
 @dataclass(frozen=True)
 class _Point:
-    """The slacks are floor = Σ dᵢ pᵢᴴ pᵢ − τ F and ceiling = I − Σ dᵢ qᵢᴴ qᵢ."""
+    """The slacks are lower = Σ dᵢ pᵢᴴ pᵢ − τ F and upper = I − Σ dᵢ qᵢᴴ qᵢ."""
 
     variables: Array
     """d, and then τ."""
-    floor_root: Array
-    ceiling_root: Array
+    lower_root: Array
+    upper_root: Array
     log_det: float
 
 
 class _DualProblem:
-    def __init__(self, frame: Frame) -> None:
-        self._frame, self._left = frame, frame.free.start == 0
-        floor, ceiling = frame.vectors if self._left else frame.vectors[::-1]
-        self.floor, self.ceiling = floor[frame.free], ceiling[frame.free]
-        self.fixed = np.delete(floor, frame.free, axis=0)
+    def __init__(self, constraints: ScaledConstraints) -> None:
+        self._constraints, self._left = constraints, constraints.free.start == 0
+        lower, upper = constraints.vectors if self._left else constraints.vectors[::-1]
+        self.lower, self.upper = lower[constraints.free], upper[constraints.free]
+        self.fixed = np.delete(lower, constraints.free, axis=0)
         self._fixed_gram = adjoint(self.fixed) @ self.fixed
-        self.identity = np.eye(frame.columns)
-        self.degree = 2 * frame.columns + len(self.floor)
+        self.identity = np.eye(constraints.columns)
+        self.degree = 2 * constraints.columns + len(self.lower)
 
     def point(self, variables: Array) -> _Point | None:
         weights, tau = variables[:-1], variables[-1]
         if not (weights > 0).all():
             return None
         try:
-            floor = inverse_root(weighted_gram(self.floor, weights) - tau * self._fixed_gram)
-            ceiling = inverse_root(self.identity - weighted_gram(self.ceiling, weights))
+            lower = inverse_root(weighted_gram(self.lower, weights) - tau * self._fixed_gram)
+            upper = inverse_root(self.identity - weighted_gram(self.upper, weights))
         except np.linalg.LinAlgError:
             return None
-        pivots = np.concatenate([floor.diagonal(), ceiling.diagonal()]).real
-        return _Point(variables, floor, ceiling, np.log(weights).sum() - 2 * np.log(pivots).sum())
+        pivots = np.concatenate([lower.diagonal(), upper.diagonal()]).real
+        return _Point(variables, lower, upper, np.log(weights).sum() - 2 * np.log(pivots).sum())
 
-    def certificate(self, floor: Array, ceiling: Array) -> Certificate:
-        return self._frame.certificate(*((floor, ceiling) if self._left else (ceiling, floor)))
+    def certificate(self, lower: Array, upper: Array) -> Certificate:
+        return self._constraints.certificate(*((lower, upper) if self._left else (upper, lower)))
 
 
 class _Newton:
@@ -82,33 +85,30 @@ class _Newton:
 
     def __init__(self, dual: _DualProblem, point: _Point) -> None:
         self._dual, self._point, self._weights = dual, point, point.variables[:-1]
-        self._floor, self._ceiling = (
-            dual.floor @ point.floor_root,
-            dual.ceiling @ point.ceiling_root,
-        )
-        fixed = dual.fixed @ point.floor_root
+        self._lower, self._upper = dual.lower @ point.lower_root, dual.upper @ point.upper_root
+        fixed = dual.fixed @ point.lower_root
         self._fixed = adjoint(fixed) @ fixed
-        self._norms = squared_row_norms(self._floor), squared_row_norms(self._ceiling)
+        self._norms = squared_row_norms(self._lower), squared_row_norms(self._upper)
         self.gradient = np.append(
             self._norms[0] - self._norms[1] + 1 / self._weights, -inner(fixed, fixed)
         )
 
     def _changes(self, step: Array) -> tuple[Array, Array]:
-        floor = weighted_gram(self._floor, step[:-1]) - step[-1] * self._fixed
-        return floor, -weighted_gram(self._ceiling, step[:-1])
+        lower = weighted_gram(self._lower, step[:-1]) - step[-1] * self._fixed
+        return lower, -weighted_gram(self._upper, step[:-1])
 
     def product(self, step: Array) -> Array:
         """The Schur matrix times a vector, without the matrix."""
-        floor, ceiling = self._changes(step)
-        image = _forms(self._floor, floor) - _forms(self._ceiling, ceiling)
-        return np.append(image + step[:-1] / self._weights**2, -inner(self._fixed, floor))
+        lower, upper = self._changes(step)
+        image = _quadratic_forms(self._lower, lower) - _quadratic_forms(self._upper, upper)
+        return np.append(image + step[:-1] / self._weights**2, -inner(self._fixed, lower))
 
     def schur(self) -> Array:
         size = len(self.gradient)
         schur = np.empty((size, size))
-        schur[:-1, :-1] = squared_inners(self._floor)
-        schur[:-1, :-1] += squared_inners(self._ceiling)
-        schur[-1, :-1] = schur[:-1, -1] = -_forms(self._floor, self._fixed)
+        schur[:-1, :-1] = squared_inners(self._lower)
+        schur[:-1, :-1] += squared_inners(self._upper)
+        schur[-1, :-1] = schur[:-1, -1] = -_quadratic_forms(self._lower, self._fixed)
         np.fill_diagonal(schur, self.diagonal())
         return schur
 
@@ -121,16 +121,16 @@ class _Newton:
         if not (step[:-1] < self._weights).all():
             return None
         try:
-            floor, ceiling = (
+            lower, upper = (
                 np.linalg.cholesky(self._dual.identity - change) for change in self._changes(step)
             )
         except np.linalg.LinAlgError:
             return None
         point = self._point
-        return self._dual.certificate(point.floor_root @ floor, point.ceiling_root @ ceiling)
+        return self._dual.certificate(point.lower_root @ lower, point.upper_root @ upper)
 
 
-def _forms(vectors: Array, matrix: Array) -> Array:
+def _quadratic_forms(vectors: Array, matrix: Array) -> Array:
     """v matrix vᴴ for each row v."""
     return column_inners(vectors.T, (vectors @ matrix).T)
 
@@ -182,20 +182,20 @@ def _descend(dual: _DualProblem, point: _Point, step: Array, limit: float) -> _P
 def solve(problem: Problem, run: Run, *, iterative: bool = False) -> Candidate:
     m, n = problem.shape
     schur_entries = 4.0 * m * m if not iterative or _stores_schur(m, n) else 0
-    require_room(problem, "dual-scaling", frame_entries(problem) + schur_entries)
+    require_room(problem, "dual-scaling", schur_entries)
     bracket = Bracket(problem, run, patience=100)
     if not bracket.is_open():
         return bracket.answer()
-    frame = bracket.frame()
-    dual = _DualProblem(frame)
+    constraints = bracket.constraints()
+    dual = _DualProblem(constraints)
     point = dual.point(np.append(np.full(m, 0.5), 0.25))
     assert point is not None
     objective = np.append(np.zeros(m), 1.0)
 
     def tau_limit() -> float:
-        return frame.kappa / bracket.bound**problem.power
+        return constraints.kappa / bracket.bound**problem.power
 
-    def pull(at: _Point) -> float:
+    def inverse_mu(at: _Point) -> float:
         """1/μ: the weight of the objective against the barrier."""
         return float(_RHO * dual.degree / max(tau_limit() - at.variables[-1], 1e-16))
 
@@ -203,14 +203,14 @@ def solve(problem: Problem, run: Run, *, iterative: bool = False) -> Candidate:
         newton = _Newton(dual, point)
         try:
             solver = _cg_solver(newton, n, run) if iterative else _cholesky_solver(newton)
-            rising, centring = solver(objective), solver(newton.gradient)
+            affine, centring = solver(objective), solver(newton.gradient)
             for share in _PRIMAL_TRIALS:
-                if (proof := newton.primal(share * pull(point) * rising + centring)) is not None:
-                    bracket.prove(proof)
+                if proof := newton.primal(share * inverse_mu(point) * affine + centring):
+                    bracket.offer_duals(proof)
                     break
-            point = _descend(dual, point, pull(point) * rising + centring, tau_limit())
+            point = _descend(dual, point, inverse_mu(point) * affine + centring, tau_limit())
         except (np.linalg.LinAlgError, TimeoutError):
             bracket.stop(ROUNDING)
-        bracket.offer_scales(*frame.scales(point.variables[:-1]))
+        bracket.offer_scales(*constraints.scales(point.variables[:-1]))
         bracket.record()
     return bracket.answer()

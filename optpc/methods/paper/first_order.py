@@ -1,8 +1,11 @@
 """First-order potential reduction: gradient ascent in D and descent in κ, by turns.
 
-Qu et al., Optimal Diagonal Preconditioning, appendix D.2, which gives the objective and leaves
-the steps open. Ours are Barzilai-Borwein steps in log D, cut back to stay inside the region.
-κ falls by the step of the second-order method, whenever D is close enough to the centre.
+The paper gives the objective and leaves the steps open. Ours are Barzilai-Borwein steps in log D,
+cut back to stay feasible. κ falls as in `potential_reduction`, whenever D is near the centre.
+
+References
+----------
+Qu et al., appendix D.2. Barzilai and Borwein, IMA J. Numer. Anal. 8 (1988).
 """
 
 from __future__ import annotations
@@ -11,9 +14,9 @@ from collections import deque
 
 import numpy as np
 
-from optpc.methods.paper.barrier import Point, Region
+from optpc.methods.paper.barrier import FeasibleRegion, Point
 from optpc.methods.paper.bracket import Bracket
-from optpc.methods.paper.constraints import frame_entries, require_room
+from optpc.methods.paper.constraints import require_room
 from optpc.methods.support.run import ROUNDING, Candidate, Run
 from optpc.problem import Problem
 
@@ -24,7 +27,7 @@ _CENTRED = 0.5
 
 
 class _Ascent:
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: FeasibleRegion) -> None:
         self._region = region
         self.point: Point = region.start()
         self._length = 0.1
@@ -33,7 +36,7 @@ class _Ascent:
         """A few steps up the potential. Whether they came close to the centre."""
         region, point = self._region, self.point
         gradient = point.weights * region.gradient(point)
-        # Barzilai-Borwein steps are quick only if the potential may dip now and then.
+        # The line search is nonmonotone, as Barzilai-Borwein steps are slow under a monotone one.
         recent = deque([point.potential], maxlen=10)
         for _ in range(_STEPS_PER_ROUND):
             if gradient @ gradient <= _CENTRED**2 * region.size:
@@ -56,19 +59,19 @@ class _Ascent:
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
-    require_room(problem, "first-order", frame_entries(problem))
+    require_room(problem, "first-order")
     # It takes about n rounds for κ to fall by a factor of e.
     bracket = Bracket(problem, run, patience=100 + 5 * problem.size)
     if not bracket.is_open():
         return bracket.answer()
-    frame = bracket.frame()
-    region = Region(frame)
+    constraints = bracket.constraints()
+    region = FeasibleRegion(constraints)
     ascent = _Ascent(region)
     while bracket.is_open():
         centred = ascent.climb()
         point = ascent.point
-        bracket.offer_scales(*frame.scales(point.weights))
-        bracket.prove(frame.certificate(*point.roots))
+        bracket.offer_scales(*constraints.scales(point.weights))
+        bracket.offer_duals(constraints.certificate(*point.roots))
         bracket.record()
         if centred:
             if (tightened := region.tightened(point, _BETA)) is None:

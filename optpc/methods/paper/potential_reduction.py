@@ -1,9 +1,12 @@
 """Potential reduction: follow the analytic centres of Γ(κ) while κ falls.
 
-Qu et al., Optimal Diagonal Preconditioning, section 2.3 and appendix B. A round lowers κ by
-β / tr(D₂ inv(κ D₂ − Aᴴ D₁ A)) and moves to the new centre along Nesterov-Todd directions:
-all the way in Algorithm 1, and by one step in Algorithm 2. The paper stops on the potential,
-at a threshold with an unknown constant. We stop when the dual matrices prove the gap.
+A round lowers κ by β / tr(D₂ inv(κ D₂ − Aᴴ D₁ A)) and moves to the new centre along Nesterov-Todd
+directions: all the way in Algorithm 1, and by one step in Algorithm 2. The paper stops on the
+potential, at a threshold with an unknown constant. We stop when the dual matrices prove the gap.
+
+References
+----------
+Qu et al., section 2.3 and appendix B. Todd, Toh and Tütüncü, SIAM J. Optim. 8 (1998).
 """
 
 from __future__ import annotations
@@ -14,11 +17,10 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.linalg.arrays import Array, adjoint, squared_row_norms
-from optpc.methods.paper.barrier import Point, Region
+from optpc.methods.paper.barrier import FeasibleRegion, Point
 from optpc.methods.paper.bracket import Bracket
 from optpc.methods.paper.constraints import (
-    Frame,
-    frame_entries,
+    ScaledConstraints,
     require_room,
     squared_inners,
     unknowns,
@@ -35,10 +37,10 @@ _MOST_NEWTON_STEPS = 200
 _MOST_HEADROOM = 1e6
 
 
-class Centre:
+class AnalyticCentre:
     """An approximate analytic centre: a point, and dual variables close to its inverse slacks."""
 
-    def __init__(self, region: Region, point: Point) -> None:
+    def __init__(self, region: FeasibleRegion, point: Point) -> None:
         self._region = region
         self._reset(point)
 
@@ -48,7 +50,7 @@ class Centre:
         """Factors of the dual matrices X and Y."""
         self._multipliers = 1 / point.margins
 
-    def _scaling(self) -> tuple[list[Array], list[Array]]:
+    def _nesterov_todd_scaling(self) -> tuple[list[Array], list[Array]]:
         """For each slack S and its dual X, the G and Λ with Gᴴ S G = Λ and G Λ Gᴴ = X.
 
         G Gᴴ is the inverse of the paper's geometric mean.
@@ -74,10 +76,10 @@ class Centre:
     def step(self) -> float:
         """One Nesterov-Todd step (Proposition 4). Returns the proximity after it."""
         region, point = self._region, self.point
-        bases, spectra = self._scaling()
+        bases, spectra = self._nesterov_todd_scaling()
         terms = region.terms(point.theta, bases)
-        stiffness = self._multipliers / point.margins
-        schur = np.diag(region.per_weight(stiffness))
+        bound_hessian = self._multipliers / point.margins
+        schur = np.diag(region.per_weight(bound_hessian))
         for vectors, coefficients in terms:
             schur += coefficients[:, None] * squared_inners(vectors) * coefficients
         gradient = region.gradient(point)
@@ -85,7 +87,7 @@ class Centre:
         direction = sl.cho_solve(factor, gradient, check_finite=False)
 
         moved = region.point(point.weights + direction, point.theta)
-        multipliers = 1 / point.margins - stiffness * region.margin_change(direction)
+        multipliers = 1 / point.margins - bound_hessian * region.margin_change(direction)
         duals = _new_duals(bases, spectra, terms, direction)
         if moved is None or duals is None or not (multipliers > 0).all():
             self._damp(direction, float(gradient @ direction))
@@ -118,9 +120,9 @@ def _new_duals(
     return duals
 
 
-def _follow(region: Region, bracket: Bracket, run: Run, proximity: float) -> Point:
+def _follow(region: FeasibleRegion, bracket: Bracket, run: Run, proximity: float) -> Point:
     """Follow the centres until the gap is proven or the path ends. Returns the last."""
-    frame, centre = region.frame, Centre(region, region.start())
+    constraints, centre = region.constraints, AnalyticCentre(region, region.start())
     while True:
         try:
             centred = any(
@@ -129,21 +131,22 @@ def _follow(region: Region, bracket: Bracket, run: Run, proximity: float) -> Poi
         except np.linalg.LinAlgError:
             centred = False
         point = centre.point
-        bracket.offer_scales(*frame.scales(point.weights))
-        bracket.prove(frame.certificate(*centre.duals))
+        bracket.offer_scales(*constraints.scales(point.weights))
+        bracket.offer_duals(constraints.certificate(*centre.duals))
         bracket.record()
-        ended = region.degree < 0.1 * bracket.goal * point.theta * region.slope(point)
+        ended = region.degree < 0.1 * bracket.target_gap * point.theta * region.slope(point)
         tightened = region.tightened(point, _BETA)
         if tightened is None or ended or not (centred and bracket.is_open()):
             return point
         centre.point = tightened
 
 
-def _headroom(frame: Frame, point: Point) -> Array:
-    """A row at the top of the box spoils the proof, unless it has a large share in the duals."""
-    rows = slice(frame.rows)
-    shares = frame.weights(point.weights)[rows] * squared_row_norms(
-        frame.vectors[1][rows] @ point.roots[1]
+def _headroom(constraints: ScaledConstraints, point: Point) -> Array:
+    """How much to raise each row's upper bound in the next path. A weight at its bound spoils
+    the certificate, and the more so the smaller the row's share in the dual matrices."""
+    rows = slice(constraints.rows)
+    shares = constraints.weights(point.weights)[rows] * squared_row_norms(
+        constraints.vectors[1][rows] @ point.roots[1]
     )
     return cast(Array, np.minimum(shares.max() / shares, _MOST_HEADROOM))
 
@@ -151,14 +154,15 @@ def _headroom(frame: Frame, point: Point) -> Array:
 def solve(problem: Problem, run: Run, *, exact: bool = True) -> Candidate:
     free = unknowns(problem)
     schur_entries = 5.0 * (free.stop - free.start) ** 2
-    require_room(problem, "potential-reduction", frame_entries(problem) + schur_entries)
+    require_room(problem, "potential-reduction", schur_entries)
     bracket = Bracket(problem, run)
     headroom, paths = np.ones(problem.shape[0]), 0
-    # A path can end early, at the box or on rounding errors. The next begins at its best point.
+    # The bounds on D₁ or rounding can end a path early. The next then starts from its best point.
     while bracket.is_open():
-        frame, gap = bracket.frame(), np.log(bracket.cond / bracket.bound)
-        last = _follow(Region(frame, headroom), bracket, run, _EXACT if exact else _APPROXIMATE)
-        headroom, paths = _headroom(frame, last), paths + 1
+        constraints, gap = bracket.constraints(), np.log(bracket.cond / bracket.bound)
+        region = FeasibleRegion(constraints, headroom)
+        last = _follow(region, bracket, run, _EXACT if exact else _APPROXIMATE)
+        headroom, paths = _headroom(constraints, last), paths + 1
         if paths > 1 and np.log(bracket.cond / bracket.bound) > 0.8 * gap:
             bracket.stop(STALLED)
     return bracket.answer()

@@ -1,9 +1,12 @@
-"""Projected subgradient descent on log κ(D M D).
+"""Projected subgradient descent on log κ(D M D), with steps of 1/√k and a box as the projection.
 
-Qu et al., Optimal Diagonal Preconditioning, appendix D.1, with steps of 1/√k and a box as the
-projection. We step in log D, where the objective is convex and has the subgradient
-2 (|v|² − |u|²) for unit eigenvectors v and u of the largest and the smallest eigenvalue.
-The recent eigenvectors, averaged, are the certificate.
+We step in log D, where the objective is convex and has the subgradient 2 (|v|² − |u|²) for unit
+eigenvectors v and u of the largest and the smallest eigenvalue. The recent eigenvectors, averaged,
+are the certificate.
+
+References
+----------
+Qu et al., appendix D.1.
 """
 
 from __future__ import annotations
@@ -16,7 +19,7 @@ import scipy.linalg as sl
 from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array, adjoint
 from optpc.methods.paper.bracket import Bracket
-from optpc.methods.paper.constraints import dense_matrix, frame_entries, require_room
+from optpc.methods.paper.constraints import dense_matrix, require_room
 from optpc.methods.support.run import Candidate, Run
 from optpc.problem import Problem
 
@@ -38,7 +41,7 @@ def _compressed(columns: list[Array]) -> Array:
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
-    require_room(problem, "subgradient", frame_entries(problem))
+    require_room(problem, "subgradient")
     bracket = Bracket(problem, run, patience=25)
     factor, origin = dense_matrix(problem), bracket.col
     logs, steps, restart = np.zeros(problem.size), 0, _STEPS_PER_ROUND
@@ -57,10 +60,10 @@ def solve(problem: Problem, run: Run) -> Candidate:
             visited.append(logs)
             if run.out_of_time():
                 break
-        # The steps zigzag across the kinks, and by convexity their mean does better.
+        # The iterates oscillate where the objective is nonsmooth, so their mean does better.
         bracket.offer_scales(bracket.row, origin * np.exp(np.mean(visited, axis=0)))
         lows, highs = [_compressed(lows)], [_compressed(highs)]
-        bracket.prove(Certificate(lows[0], highs[0]))
+        bracket.offer_duals(Certificate(lows[0], highs[0]))
         bracket.record()
         if steps >= restart:
             lows, highs, restart = [], [], 2 * steps

@@ -1,1 +1,1 @@
-"""What the methods share. Nothing here is a method."""
+"""What the methods share: their arguments, their result, and the best found so far."""

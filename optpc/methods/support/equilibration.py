@@ -1,4 +1,4 @@
-"""Equal 2-norms of the rows, and of the columns: where two-sided work starts from."""
+"""Equal 2-norms of the rows and of the columns: the starting point of two-sided methods."""
 
 from __future__ import annotations
 

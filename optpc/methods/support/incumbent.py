@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from optpc.certificate import Certificate
-from optpc.linalg.arrays import Array
+from optpc.linalg.arrays import Array, row_norms
 from optpc.linalg.pencil import Spectrum
 from optpc.methods.support.run import Candidate
 from optpc.problem import Problem
@@ -29,21 +29,24 @@ class Incumbent:
         return self.spectrum.cond
 
     @property
-    def goal(self) -> float:
-        """The gap to aim at. The margin covers what the eigenvalues may still be off by."""
+    def target_gap(self) -> float:
+        """The gap to aim at: a little below `rtol`, because the eigenvalues are not exact."""
         return max(0.9 * self._rtol, min(4 * self._problem.rounding(self.cond), 0.1))
 
     @property
     def proven(self) -> bool:
-        return self.cond <= (1 + self.goal) * self.bound
+        return self.cond <= (1 + self.target_gap) * self.bound
 
     def offer_scales(self, row: Array, col: Array) -> float:
         """Measure these scales, keep them if they are better, and return their cond."""
         if not all(np.isfinite(scale).all() and (scale > 0).all() for scale in (row, col)):
             return np.inf
-        spectrum = self._problem.spectrum(row, col)
+        spectrum = self._measure(row, col)
         self.offer(Candidate(row, col, spectrum=spectrum))
         return spectrum.cond
+
+    def _measure(self, row: Array, col: Array) -> Spectrum:
+        return self._problem.spectrum(row, col)
 
     def offer_certificate(self, certificate: Certificate | None) -> float:
         """Keep the certificate if it proves more, and return what it proves."""
@@ -52,7 +55,9 @@ class Incumbent:
             self.bound, self.certificate = bound, certificate
         return bound
 
-    def offer(self, candidate: Candidate) -> None:
+    def offer(self, candidate: Candidate | None) -> None:
+        if candidate is None:
+            return
         self.offer_certificate(candidate.certificate)
         spectrum = candidate.spectrum
         if spectrum is None:
@@ -62,3 +67,19 @@ class Incumbent:
 
     def result(self, reason: str) -> Candidate:
         return Candidate(self.row, self.col, self.certificate, reason, self.spectrum)
+
+
+def with_equal_row_norms(certificate: Certificate) -> Certificate:
+    """The certificate with each row of V rescaled to the norm of U's.
+
+    The bound takes the least ratio of these norms, so otherwise one inexact row would spoil it.
+    """
+    norms = row_norms(certificate.high)
+    ratios = row_norms(certificate.low) / np.where(norms > 0, norms, 1)
+    return Certificate(certificate.low, ratios[:, None] * certificate.high)
+
+
+def rescaled(certificate: Certificate | None, col: Array) -> Certificate | None:
+    """A certificate of A diag(col) as one of A."""
+    scale = col[:, None]
+    return certificate and Certificate(scale * certificate.low, scale * certificate.high)

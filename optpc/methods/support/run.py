@@ -1,4 +1,7 @@
-"""What every method takes and gives: ``solve(problem, run) -> Candidate``."""
+"""What every method takes and gives: ``solve(problem, run) -> Candidate``.
+
+A method calls `run.record` once a round, and stops when `run.exhausted` gives a reason.
+"""
 
 from __future__ import annotations
 
@@ -33,13 +36,13 @@ class Candidate:
     spectrum: Spectrum | None = None
     """What `Problem.spectrum` gave for these very scales, to save measuring them twice."""
     method: str = ""
-    """Who found them, if the method that was called passed the work on."""
+    """The method that found them, if the one that was called delegated the work."""
 
 
 @dataclass(frozen=True)
 class SpreadCap:
-    """The user's scales are `row` and `col` times a problem's. On each side that is scaled,
-    their largest may be at most `limit` times their smallest."""
+    """`max_spread`: on each scaled side, the user's largest scale is at most `limit` times the
+    smallest. The user's scales are the problem's times `row` and `col`."""
 
     limit: float
     row: Array

@@ -1,6 +1,10 @@
 """The block triangular form of a tall or square matrix with independent columns.
 
-It is Dulmage and Mendelsohn's, once the rows with a single entry have been peeled off.
+It is the Dulmage-Mendelsohn decomposition of what remains after singleton rows are removed.
+
+References
+----------
+Pothen and Fan, ACM Trans. Math. Software 16 (1990).
 """
 
 from __future__ import annotations
@@ -28,15 +32,15 @@ def diagonal_blocks(matrix: Array) -> list[Block]:
     in no block have entries only in the columns of 1 x 1 blocks.
     """
     pattern = matrix != 0
-    blocks, rest = _peel(pattern)
+    blocks, rest = _remove_singletons(pattern)
     if len(rest.columns):
-        for block in _strong_blocks(pattern[np.ix_(rest.rows, rest.columns)]):
+        for block in _strongly_connected_blocks(pattern[np.ix_(rest.rows, rest.columns)]):
             blocks.append(Block(rest.rows[block.rows], rest.columns[block.columns]))
     return blocks
 
 
-def _peel(pattern: Array) -> tuple[list[Block], Block]:
-    """A row with one entry settles its column, which may leave other rows with one entry."""
+def _remove_singletons(pattern: Array) -> tuple[list[Block], Block]:
+    """A row with one entry is a 1 x 1 block. Removing its column may make more such rows."""
     counts, left = pattern.sum(axis=1), np.ones(pattern.shape[1], bool)
     blocks: list[Block] = []
     while len(single := np.flatnonzero(counts == 1)):
@@ -47,24 +51,25 @@ def _peel(pattern: Array) -> tuple[list[Block], Block]:
     return blocks, Block(np.flatnonzero(counts), np.flatnonzero(left))
 
 
-def _strong_blocks(pattern: Array) -> list[Block]:
+def _strongly_connected_blocks(pattern: Array) -> list[Block]:
     m, n = pattern.shape
     whole = [Block(np.arange(m), np.arange(n))]
     if pattern.all():
         return whole
-    entries = sp.csr_matrix(pattern)
-    home = maximum_bipartite_matching(entries, perm_type="column")
-    spare = home < 0
-    if m - spare.sum() < n:
+    sparse = sp.csr_matrix(pattern)
+    column_of = maximum_bipartite_matching(sparse, perm_type="column")
+    unmatched = column_of < 0
+    if m - unmatched.sum() < n:
         return whole
-    # The tall part is all that the spare rows reach. Its rows tie their columns together.
-    tall = spare
-    while (reached := spare | pattern[tall].any(axis=0)[home]).sum() > tall.sum():
+    # The overdetermined part is what alternating paths reach from the unmatched rows. Its edges
+    # go both ways in the graph, so that each connected piece of it stays one block.
+    tall = unmatched
+    while (reached := unmatched | pattern[tall].any(axis=0)[column_of]).sum() > tall.sum():
         tall = reached
-    home[spare] = pattern[spare].argmax(axis=1)
-    rows, columns = entries.nonzero()
+    column_of[unmatched] = pattern[unmatched].argmax(axis=1)
+    rows, columns = sparse.nonzero()
     tied = tall[rows]
-    sources, targets = np.r_[home[rows], columns[tied]], np.r_[columns, home[rows[tied]]]
+    sources, targets = np.r_[column_of[rows], columns[tied]], np.r_[columns, column_of[rows[tied]]]
     graph = sp.csr_matrix((np.ones(len(sources)), (sources, targets)), shape=(n, n))
     count, labels = connected_components(graph, connection="strong")
     needs: dict[int, set[int]] = {label: set() for label in range(count)}
@@ -72,6 +77,6 @@ def _strong_blocks(pattern: Array) -> list[Block]:
     for source, target in zip(labels[sources[crossing]], labels[targets[crossing]], strict=True):
         needs[source].add(target)
     return [
-        Block(np.flatnonzero(labels[home] == label), np.flatnonzero(labels == label))
+        Block(np.flatnonzero(labels[column_of] == label), np.flatnonzero(labels == label))
         for label in TopologicalSorter(needs).static_order()
     ]

@@ -1,7 +1,7 @@
 """Side "both" for a block triangular matrix, whose infimum is that of its worst diagonal block.
 
-Scales that drift apart shrink the entries between the blocks as far as one likes. A method for
-the whole matrix creeps after them, so the blocks are solved alone and then put together.
+Moving the scales of different blocks apart makes the entries between them arbitrarily small. A
+method for the whole matrix approaches that limit slowly, so each block is solved alone.
 """
 
 from __future__ import annotations
@@ -13,9 +13,9 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.certificate import Certificate, least
-from optpc.linalg.arrays import Array, row_norms, scale_rows
+from optpc.linalg.arrays import Array, row_norms
 from optpc.methods.support.equilibration import equilibrate
-from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.support.incumbent import Incumbent, rescaled
 from optpc.methods.support.run import ROUNDING, Candidate, Run
 from optpc.methods.two_sided.block_triangular import Block
 from optpc.methods.two_sided.power_iteration import random_rows
@@ -33,12 +33,11 @@ Solver = Callable[[DenseProblem, Run], Candidate]
 
 
 def solve(problem: DenseProblem, blocks: list[Block], run: Run, solver: Solver) -> Candidate:
-    """`solver` takes each diagonal block."""
+    """Scale each diagonal block with `solver`, largest first, and join the results."""
     matrix, best = problem.matrix, Incumbent(problem, run.rtol)
-    if run.start is not None:
-        best.offer(run.start)
+    best.offer(run.start)
     row, col = np.ones(len(matrix)), np.ones(problem.size)
-    worst, top = Candidate(row, col, reason=ROUNDING), 1.0
+    worst, worst_cond = Candidate(row, col, reason=ROUNDING), 1.0
     for block in sorted(blocks, key=lambda block: -len(block.columns)):
         if best.proven:
             return best.result(ROUNDING)
@@ -50,9 +49,9 @@ def solve(problem: DenseProblem, blocks: list[Block], run: Run, solver: Solver) 
         row[block.rows], col[block.columns] = answer.row / middle, answer.col
         if answer.certificate is not None:
             best.offer_certificate(_extended(matrix, blocks, block, answer.certificate, run.rng))
-        if answer.spectrum.cond > top:
-            worst, top = answer, answer.spectrum.cond
-    target = max((1 + best.goal) * best.bound, (1 + best.goal / 4) * top)
+        if answer.spectrum.cond > worst_cond:
+            worst, worst_cond = answer, answer.spectrum.cond
+    target = max((1 + best.target_gap) * best.bound, (1 + best.target_gap / 4) * worst_cond)
     joined = _join(matrix, blocks, (row, col), best, target, run)
     if not run.exhausted():
         run.record(best.cond, min(best.bound, best.cond))
@@ -76,12 +75,11 @@ def _solve_part(part: Array, best: Incumbent, run: Run, solver: Solver) -> Candi
         run, rtol=_BLOCK_SHARE * run.rtol, start=None, maxiter=None, observers=[report], history=[]
     )
     answer = solver(problem, inner)
-    proof = answer.certificate
     return replace(
         answer,
         row=row * answer.row,
         col=col * answer.col,
-        certificate=proof and Certificate(scale_rows(col, proof.low), scale_rows(col, proof.high)),
+        certificate=rescaled(answer.certificate, col),
         reason=run.exhausted() or answer.reason,
     )
 
@@ -126,7 +124,9 @@ def _join(
         logs = np.log(np.abs(matrix)) + np.log(row)[:, None] + np.log(col)
     for block in blocks:
         logs[np.ix_(block.rows, block.columns)] = -np.inf
-    spare = np.setdiff1d(np.arange(len(row)), np.concatenate([block.rows for block in blocks]))
+    rows_in_no_block = np.setdiff1d(
+        np.arange(len(row)), np.concatenate([block.rows for block in blocks])
+    )
     level = 0.0
     while best.cond > target:
         # Each block drifts only as far as it must to bring its entries down to the level.
@@ -134,12 +134,14 @@ def _join(
         for block in blocks:
             drift = max(0.0, (logs[block.rows] + by_col).max() - level)
             by_row[block.rows] = by_col[block.columns] = drift
-        by_row[spare] = np.maximum(0, (logs[spare] + by_col).max(axis=1) - level)
+        by_row[rows_in_no_block] = np.maximum(
+            0, (logs[rows_in_no_block] + by_col).max(axis=1) - level
+        )
         if (most := by_row.max()) > _MOST_DRIFT:
             return False
         best.offer_scales(row * np.exp(most / 2 - by_row), col * np.exp(by_col - most / 2))
-        if np.isneginf(logs).all() or level < np.log(best.goal / matrix.size / target):
-            # What is left between the blocks cannot matter.
+        if np.isneginf(logs).all() or level < np.log(best.target_gap / matrix.size / target):
+            # The entries between the blocks are now too small to affect cond.
             break
         if run.out_of_time():
             return False

@@ -1,4 +1,4 @@
-"""`max_spread` in a problem's coordinates."""
+"""`max_spread` in a problem's coordinates: checking it, clipping to it, and as constraints."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from optpc.certificate import Side
 from optpc.linalg.arrays import Array
-from optpc.methods.interior_point.inequalities import Spread
+from optpc.methods.interior_point.inequalities import SpreadLimit
 from optpc.methods.support.run import SpreadCap
 
 
@@ -28,7 +28,7 @@ def respects(cap: SpreadCap, side: Side, row: Array, col: Array) -> bool:
 def clipped(
     cap: SpreadCap, side: Side, row: Array, col: Array, share: float
 ) -> tuple[Array, Array]:
-    """The scales, clipped to a window that takes this share of the cap's logarithm."""
+    """The scales, clipped about their median to a spread of ``cap.limit ** share``."""
     width = share * np.log(cap.limit)
 
     def clip(scale: Array, units: Array) -> Array:
@@ -42,14 +42,14 @@ def clipped(
     return clip(row, cap.row) if rows else row, clip(col, cap.col) if columns else col
 
 
-def spreads(cap: SpreadCap | None, side: Side) -> list[Spread]:
+def spreads(cap: SpreadCap | None, side: Side) -> list[SpreadLimit]:
     """The cap on a program's weights: the squares of `row`, then the inverse squares of `col`."""
     if cap is None:
         return []
-    found: list[Spread] = []
+    found: list[SpreadLimit] = []
     for scaled, units, power in zip(_scaled_sides(side), (cap.row, cap.col), (2, -2), strict=True):
         if scaled:
             logs = np.log(units)
             first = len(cap.row) if found else 0
-            found.append(Spread(first, np.exp(power * (logs - logs.mean())), cap.limit**2))
+            found.append(SpreadLimit(first, np.exp(power * (logs - logs.mean())), cap.limit**2))
     return found
