@@ -22,9 +22,8 @@ def measure(name, A):
 
         miss = harness.timed(scale)[1]
         hit = np.median([harness.timed(scale)[1] for _ in range(25)])
-        proof = harness.timed(lambda: getattr(scale().certificate, "low", None), repeats=5)[1]
         size = sum(path.stat().st_size for path in Path(folder).iterdir())
-    in_products = (float(seconds / product) for seconds in (miss, hit, proof))
+    in_products = (float(seconds / product) for seconds in (miss, hit))
     harness.print_row(name, f"{A.size:,}", size / 1e6, float(1e3 * hit), *in_products)
     return hit / product
 
@@ -40,7 +39,6 @@ def main():
         "hit (ms)",
         "miss (products)",
         f"hit (products, target ≤ {TARGET})",
-        "hit and certificate (products)",
     )
     costs = [measure(name, harness.load(args.matrices, name)) for name in args.names]
     factor = np.random.default_rng(0).standard_normal((2 * args.dense, args.dense))

@@ -22,19 +22,17 @@ from optpc.linalg.operators import ALONE, Processes
 from optpc.options import Options
 from optpc.scaling import Scaling, restore
 
-REVISION = 1
-"""Part of every key, as is the release. Raise it with a change of results between releases."""
+REVISION = 2
+"""Part of every key, like the version of optpc. Raise it if results change within a version."""
 
-ENDING = ".optpc"
-# Every other option is part of the key, so a new one cannot be forgotten.
-_WITHOUT_EFFECT = ("cache", "callback", "progress")
-_ENTRIES_AT_ONCE = 1 << 22
-# Where matrix and certificate are both small, all of an entry is read and checked at once.
-_SMALL_ENTRIES, _SMALL_CERTIFICATE_BYTES = 1 << 16, 1 << 20
+_SUFFIX = ".optpc"
+# The options that are left out of the key are listed, so that a new one is in it by default.
+_OPTIONS_NOT_IN_KEY = ("cache", "callback", "progress")
+_ENTRIES_HASHED_AT_ONCE = 1 << 22
 
 
-class _NoContentError(Exception):
-    """A value, such as a function, that cannot be told from another by looking at it."""
+class _UnhashableError(Exception):
+    """A value, such as a function, that has no content from which to compute a key."""
 
 
 def cached(
@@ -57,28 +55,13 @@ def cached(
     if name is None:
         return compute()
     path = folder / name
-    parts = content if isinstance(content, tuple) else (content,)
-    stored = [part for part in parts if isinstance(part, np.ndarray) or sp.issparse(part)]
-    small = sum(part.size for part in stored) < _SMALL_ENTRIES
-
-    def prove_again() -> Certificate | None:
-        with suppress(OSError):
-            path.unlink()
-        # Other processes would not join in, and the caller may have changed the matrix since.
-        if processes is not ALONE or _entry_name(content, options, processes, rank) != name:
-            return None
-        again = _compute_and_store(compute, path, options, processes, "is damaged")
-        return again.certificate if again.lower_bound >= (1 - 1e-12) * claimed else None
-
-    defer_from = _SMALL_CERTIFICATE_BYTES if small else 0
-    scaling, notes, complaint = _look_up(path, defer_from, prove_again)
-    # Parts of different computations do not make a scaling.
+    scaling, notes, complaint = _look_up(path)
+    # All processes must hold parts of the same computation, which the random token identifies.
     token = notes["token"] if scaling else -1
     if not 0 <= processes.min(token) == processes.max(token):
         return _compute_and_store(compute, path, options, processes, complaint)
     assert scaling is not None
-    claimed = scaling.lower_bound
-    if notes["generator"] is not None and _is_stream(options.rng):
+    if notes["generator"] is not None and _is_generator(options.rng):
         options.generator().bit_generator.state = notes["generator"]
     for message in notes["warnings"]:
         warn(message)
@@ -92,7 +75,7 @@ def _folder(choice: Any) -> Path | None:
         from platformdirs import user_cache_path
 
         return user_cache_path("optpc", appauthor=False)
-    return Path(os.path.expanduser(choice))  # noqa: PTH111 (Path's raises without a home)
+    return Path(os.path.expanduser(choice))  # noqa: PTH111 (pathlib raises if there is no home)
 
 
 @cache
@@ -105,12 +88,12 @@ def _release() -> str:
         return "unknown"
 
 
-def _is_stream(rng: Any) -> bool:
-    """Whether the caller can see how many numbers were drawn."""
+def _is_generator(rng: Any) -> bool:
+    """Whether `rng` has a state that the caller keeps, and that a hit must therefore advance."""
     return isinstance(rng, np.random.Generator | np.random.BitGenerator)
 
 
-def _state(options: Options) -> Any:
+def _generator_state(options: Options) -> Any:
     """The state of the random generator, in the types of JSON."""
 
     def plain(value: Any) -> Any:
@@ -126,38 +109,40 @@ def _entry_name(content: Any, options: Options, processes: Processes, rank: int)
     parts = {"A": content} | {
         f"{field.name}=": getattr(options, field.name)
         for field in fields(options)
-        if field.name not in _WITHOUT_EFFECT
+        if field.name not in _OPTIONS_NOT_IN_KEY
     }
     if not (options.rng is None or isinstance(options.rng, Integral)):
-        parts["rng="] = repr(_state(options))
+        parts["rng="] = repr(_generator_state(options))
     if isinstance(options.sample, Real):
-        # 1 is one row, and 1.0 is all of them.
+        # sample=1 means one row and sample=1.0 all rows, so the type is part of the key.
         parts["sample="] = (options.sample, isinstance(options.sample, Integral))
-    # The name of a file says nothing of what is in it.
-    digest, opaque = xxhash.xxh3_128(), "A" if isinstance(content, str) else ""
-    _feed(digest, f"{_release()} {REVISION} {storage.VERSION} {rank} {processes.count}")
+    digest = xxhash.xxh3_128()
+    # A path in place of a matrix is no key, since the file may change.
+    unhashable = "A" if isinstance(content, str) else ""
+    _hash_value(digest, f"{_release()} {REVISION} {storage.VERSION} {rank} {processes.count}")
     for label, part in parts.items():
         try:
             if part is not None:
-                _feed(digest, label)
-                _feed(digest, part)
-        except _NoContentError:
-            opaque = opaque or label
-    if processes.any(bool(opaque)):
+                _hash_value(digest, label)
+                _hash_value(digest, part)
+        except _UnhashableError:
+            unhashable = unhashable or label
+    if processes.any(bool(unhashable)):
         warn(
-            f"cache= was not used: {opaque or 'the input'} has no entries by which to know it "
+            f"cache= was not used: {unhashable or 'the input'} has no entries by which to know it "
             "again. Keep the result with Scaling.save, and leave cache= out."
         )
         return None
     if processes.count == 1:
-        return digest.hexdigest() + ENDING
-    # A change on one process changes the scales on all. These sums are exact.
-    everyones = processes.sum(np.frombuffer(digest.digest(), "<u2").astype(float))
-    return f"{xxhash.xxh3_128_hexdigest(everyones.tobytes())}-{rank}{ENDING}"
+        return digest.hexdigest() + _SUFFIX
+    # A change on one process changes the scales on all, so the name combines all their hashes.
+    # Sums of 16-bit pieces are exact in floating point.
+    combined = processes.sum(np.frombuffer(digest.digest(), "<u2").astype(float))
+    return f"{xxhash.xxh3_128_hexdigest(combined.tobytes())}-{rank}{_SUFFIX}"
 
 
-def _feed(digest: Any, value: Any) -> None:
-    """Each value is preceded by its kind and size, so no two sequences of them read the same."""
+def _hash_value(digest: Any, value: Any) -> None:
+    """Add a value to the hash, after its kind and size, which keep neighbouring values apart."""
     if isinstance(value, str):
         digest.update(f"text {len(value)} {value}".encode(errors="backslashreplace"))
     elif value is None or isinstance(value, bool | np.bool_):
@@ -168,43 +153,49 @@ def _feed(digest: Any, value: Any) -> None:
     elif sp.issparse(value):
         matrix = value.tocsr()
         digest.update(f"sparse {matrix.shape}".encode())
-        # The width of the indices is SciPy's whim, and no part of the content.
+        # SciPy may store the same matrix with 32-bit or with 64-bit indices.
         index = np.int32 if max(*matrix.shape, matrix.nnz) < 2**31 else np.int64
         for array in (matrix.indptr, matrix.indices):
-            _feed_array(digest, array.astype(index, copy=False))
-        _feed_array(digest, matrix.data)
+            _hash_array(digest, array.astype(index, copy=False))
+        _hash_array(digest, matrix.data)
     elif isinstance(value, Scaling):
         proof = value.certificate
-        _feed(digest, (value.side, value.row, value.col, proof and (proof.low, proof.high)))
+        _hash_value(digest, (value.side, value.row, value.col, proof and (proof.low, proof.high)))
     elif isinstance(value, tuple | list):
         digest.update(f"{type(value).__name__} {len(value)} ".encode())
         for item in value:
-            _feed(digest, item)
+            _hash_value(digest, item)
     elif (isinstance(value, complex) or hasattr(value, "__array__")) and not np.ma.is_masked(value):
-        _feed_array(digest, value if hasattr(value, "chunks") else np.asarray(value))
+        _hash_array(digest, value if hasattr(value, "chunks") else np.asarray(value))
     else:
-        raise _NoContentError
+        raise _UnhashableError
 
 
-def _feed_array(digest: Any, array: Any) -> None:
-    """A few rows at a time, as the array may be a view, or on disk as HDF5's are."""
+def _hash_array(digest: Any, array: Any) -> None:
+    """Add an array to the hash a few rows at a time, since it may be a view or lie on disk."""
     if array.dtype.kind not in "biufc":
-        raise _NoContentError
+        raise _UnhashableError
     by_columns = isinstance(array, np.ndarray) and np.isfortran(array)
     digest.update(f"array {array.dtype.str} {array.shape} {by_columns}".encode())
     array = array.T if by_columns else array if array.shape else np.reshape(array, 1)
-    height = max(1, _ENTRIES_AT_ONCE * len(array) // max(array.size, 1))
+    height = max(1, _ENTRIES_HASHED_AT_ONCE * len(array) // max(array.size, 1))
     for first in range(0, len(array), height):
         rows = np.ascontiguousarray(array[first : first + height])
         digest.update(rows.reshape(-1).view(np.uint8))
 
 
-def _look_up(
-    path: Path, defer_from: int, prove_again: Callable[[], Certificate | None]
-) -> tuple[Scaling | None, Any, str]:
-    """The entry and its notes, or else what is wrong with it, if it exists."""
+def _checksum(certificate: Certificate | None) -> str:
+    """Stands in for the archive's CRC-32, which is ten times slower and would be half of a hit."""
+    digest = xxhash.xxh3_64()
+    for block in (certificate.low, certificate.high) if certificate else ():
+        _hash_array(digest, np.ascontiguousarray(block, np.result_type(block, np.float64)))
+    return digest.hexdigest()
+
+
+def _look_up(path: Path) -> tuple[Scaling | None, Any, str]:
+    """The stored scaling and its notes. For an entry that cannot be used, the reason instead."""
     try:
-        stored, notes = storage.read(path, defer_from=defer_from, on_late_damage=prove_again)
+        stored, notes = storage.read(path, check_certificate=False)
     except (FileNotFoundError, NotADirectoryError):
         return None, None, ""
     except storage.NewerFormatError:
@@ -217,7 +208,9 @@ def _look_up(
         return None, None, f"cannot be read ({error.strerror})" if exists else ""
     if not (isinstance(notes, dict) and notes.get("name") == path.name):
         return None, None, "is damaged: it holds the scaling of something else"
-    # The time of the last use tells which entries to delete first.
+    if notes.get("checksum") != _checksum(stored["certificate"]):
+        return None, None, "is damaged"
+    # Users who prune the folder go by the modification time, so a hit renews it.
     with suppress(OSError):
         os.utime(path)
     return restore(stored), notes, ""
@@ -230,17 +223,18 @@ def _compute_and_store(
     processes: Processes,
     complaint: str,
 ) -> Scaling:
-    with held_warnings() as ours:
+    with held_warnings() as warnings:
         scaling = compute()
     messages = [f"the cache entry {path} {complaint}, so it was recomputed."] if complaint else []
-    # Where a clock or a callback may have cut the work short, the next call may get further.
+    # A run that a time limit or a callback cut short is not stored: the next may get further.
     interruptible = processes.any(options.time_limit is not None or options.callback is not None)
     if scaling.converged or not interruptible:
         notes = {
             "name": path.name,
+            "checksum": _checksum(scaling.certificate),
             "token": processes.min(float(int.from_bytes(os.urandom(6), "little"))),
-            "warnings": ours,
-            "generator": _state(options) if _is_stream(options.rng) else None,
+            "warnings": warnings,
+            "generator": _generator_state(options) if _is_generator(options.rng) else None,
         }
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -250,6 +244,6 @@ def _compute_and_store(
                 f"the cache folder {path.parent} cannot be written ({error.strerror or error}), "
                 "so the scaling was not stored. Pass another as cache=."
             )
-    for message in (*messages, *ours):
+    for message in (*messages, *warnings):
         warn(message)
     return scaling

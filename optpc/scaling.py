@@ -93,9 +93,7 @@ class Scaling:
     cg_iterations_baseline: float | None = None
 
     def __post_init__(self) -> None:
-        # One that is still in its file becomes read-only when it is read.
-        deferred = isinstance(self.certificate, storage.DeferredCertificate)
-        proof = None if deferred else self.certificate
+        proof = self.certificate
         for array in (self.row, self.col, *((proof.low, proof.high) if proof else ())):
             array.flags.writeable = False
 

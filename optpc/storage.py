@@ -9,14 +9,9 @@ import io
 import json
 import math
 import os
-import re
-import threading
-import weakref
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from typing import Any, TypeAlias, cast
+from collections.abc import Callable, Mapping
+from typing import Any, BinaryIO, TypeAlias, cast
 
 import numpy as np
 from numpy.lib import format as npy
@@ -32,20 +27,9 @@ VERSION = 1
 
 _FORMAT = "optpc-scaling"
 _DOCUMENT = "scaling.json"
-_BLOCKS = ("low", "high")
-# The header that NumPy writes for our arrays. Its own parser takes longer than a small read.
-_USUAL_HEADER = re.compile(
-    rb"\x93NUMPY\x01\x00..\{'descr': '(<f8|<c16)', 'fortran_order': False, "
-    rb"'shape': \((\d+),(?: (\d+))?\), \} *\n",
-    re.DOTALL,
-)
-# Each deferred certificate holds a file open, and a process may hold only so many.
-_MOST_DEFERRED = 32
-# What the standard library raises on the many ways in which an archive can be broken.
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-    *(ValueError, TypeError, LookupError, OverflowError),
-)
+# An archive may have been compressed by another tool, but floating-point numbers do not shrink
+# by more than this. A member that claims to is refused before any memory is taken for it.
+_MOST_COMPRESSION, _BYTES_ALWAYS_READ = 100, 1 << 24
 
 
 class DamagedFileError(ValueError):
@@ -56,7 +40,7 @@ class NewerFormatError(ValueError):
     """The file was written by a later optpc."""
 
 
-def _exactly(kind: type) -> Callable[[Any], Any]:
+def _of_type(kind: type) -> Callable[[Any], Any]:
     def check(value: Any) -> Any:
         if type(value) is not kind:
             raise TypeError(f"{value!r:.40} is not of the type {kind.__name__}")
@@ -88,29 +72,29 @@ def _history(steps: Any) -> list[tuple[int, float, float, float]]:
 
 FIELDS: dict[str, Callable[[Any], Any]] = {
     "side": _side,
-    "objective": _exactly(str),
+    "objective": _of_type(str),
     "cond": _number,
     "cond_baseline": _number,
     "cond_before": _number,
     "lower_bound": _number,
-    "converged": _exactly(bool),
-    "status": _exactly(str),
-    "method": _exactly(str),
-    "iterations": _exactly(int),
+    "converged": _of_type(bool),
+    "status": _of_type(str),
+    "method": _of_type(str),
+    "iterations": _of_type(int),
     "seconds": _number,
-    "rank": _optional(_exactly(int)),
+    "rank": _optional(_of_type(int)),
     "shift": _number,
-    "sampled": _optional(_exactly(int)),
+    "sampled": _optional(_of_type(int)),
     "cg_iterations": _optional(_number),
     "cg_iterations_baseline": _optional(_number),
     "history": _history,
 }
-"""The fields of a `Scaling` that are no arrays, each with the function that reads it."""
+"""The fields of a `Scaling` other than its arrays, each with the function that reads it."""
 
 
-def _plain(value: Any) -> Any:
+def _as_json(value: Any) -> Any:
     if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
+        return [_as_json(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -130,69 +114,65 @@ def write(path: PathLike, fields: Mapping[str, Any], notes: Any = None) -> None:
         "shape": [len(row), len(col)],
         "omitted": omitted,
         "certificate": proof is not None,
-        **{name: _plain(fields[name]) for name in FIELDS},
+        **{name: _as_json(fields[name]) for name in FIELDS},
         **({} if notes is None else {"cache": notes}),
     }
-    # A ZipInfo carries no date, so the same scaling gives the same bytes.
+    # A bare ZipInfo has a fixed date, so the same scaling always gives the same bytes.
     with atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
         for name, array in arrays.items():
             if name not in omitted:
-                little = np.ascontiguousarray(array, "<c16" if array.dtype.kind == "c" else "<f8")
-                huge = little.nbytes > 1 << 30
+                stored = np.ascontiguousarray(array, "<c16" if array.dtype.kind == "c" else "<f8")
+                huge = stored.nbytes > 1 << 30
                 with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=huge) as member:
-                    npy.write_array(member, little, version=(1, 0), allow_pickle=False)
+                    npy.write_array(member, stored, version=(1, 0), allow_pickle=False)
 
 
-def read(
-    path: PathLike,
-    *,
-    defer_from: float = math.inf,
-    on_late_damage: Callable[[], Certificate | None] = lambda: None,
-) -> tuple[dict[str, Any], Any]:
+def read(path: PathLike, *, check_certificate: bool = True) -> tuple[dict[str, Any], Any]:
     """The fields of a `Scaling`, and the notes that were stored with them.
 
-    A certificate of `defer_from` bytes or more is read on first use. If that fails,
-    `on_late_damage` gives one to use in its place, or None to have the error raised.
+    A caller that has its own checksum of the certificate may turn off that of the archive.
     """
-    with ExitStack() as cleanup:
-        stream = cleanup.enter_context(open(os.fspath(path), "rb"))  # noqa: PTH123
-        with _blaming(path):
-            archive = zipfile.ZipFile(stream if stream.seekable() else io.BytesIO(stream.read()))
+    with open(os.fspath(path), "rb") as stream:  # noqa: PTH123
+        try:
+            archive = _open_archive(stream if stream.seekable() else io.BytesIO(stream.read()))
             document = _document(archive, path)
             fields = {name: _field(document, name, check) for name, check in FIELDS.items()}
             fields["row"], fields["col"] = _scales(archive, document)
-            fields["certificate"] = None
-            if _field(document, "certificate", _exactly(bool)):
-                size = sum(archive.getinfo(f"{name}.npy").file_size for name in _BLOCKS)
-                if size >= defer_from and DeferredCertificate.has_room():
-                    fields["certificate"] = DeferredCertificate(
-                        archive, path, cleanup.pop_all().close, on_late_damage
-                    )
-                else:
-                    fields["certificate"] = _certificate(archive)
+            is_proven = _field(document, "certificate", _of_type(bool))
+            fields["certificate"] = _certificate(archive, check_certificate) if is_proven else None
+        except (NewerFormatError, MemoryError):
+            raise
+        # On a broken file zipfile, its decompressors and NumPy raise a dozen unrelated types.
+        except Exception as error:
+            cause = error.args[0] if isinstance(error, KeyError) else error
+            raise DamagedFileError(
+                f"{os.fspath(path)} is damaged, or was not written by Scaling.save: "
+                f"{str(cause).rstrip('.') or 'it ends too soon'}. Compute the scaling again."
+            ) from None
     return fields, document.get("cache")
 
 
-@contextmanager
-def _blaming(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except NewerFormatError:
-        raise
-    except _DAMAGE as error:
-        cause = error.args[0] if isinstance(error, KeyError) else error
-        raise DamagedFileError(
-            f"{os.fspath(path)} is damaged, or was not written by Scaling.save: "
-            f"{str(cause).rstrip('.') or 'it ends too soon'}. Compute the scaling again."
-        ) from None
+def _open_archive(stream: BinaryIO) -> zipfile.ZipFile:
+    most_bytes = max(_BYTES_ALWAYS_READ, _MOST_COMPRESSION * stream.seek(0, os.SEEK_END))
+    archive = zipfile.ZipFile(stream)
+    for member in archive.infolist():
+        if member.file_size > most_bytes:
+            raise ValueError(f"it is too small to hold a member of {member.file_size:,} bytes")
+    return archive
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    with archive.open(name) as stream:
+        # Without a size, zipfile would unpack all there is before it looks at the stated size.
+        return stream.read(archive.getinfo(name).file_size)
 
 
 def _document(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
-    document = json.loads(archive.read(_DOCUMENT))
+    document = json.loads(_member(archive, _DOCUMENT))
     if not (isinstance(document, dict) and document.get("format") == _FORMAT):
         raise ValueError(f'{_DOCUMENT} does not name the format "{_FORMAT}"')
-    version = _field(document, "version", _exactly(int))
+    version = _field(document, "version", _of_type(int))
     if version > VERSION:
         raise NewerFormatError(
             f"{os.fspath(path)} is in version {version} of the format, which is newer than this "
@@ -213,11 +193,8 @@ def _field(document: dict[str, Any], name: str, check: Callable[[Any], Any]) -> 
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> Array:
-    """A read-only view of the member's bytes, which have passed their checksum."""
-    data = archive.read(f"{name}.npy")
-    if usual := _USUAL_HEADER.match(data):
-        extents = [int(extent) for extent in usual.groups()[1:] if extent]
-        return np.frombuffer(data, usual[1].decode(), offset=usual.end()).reshape(extents)
+    # `numpy.load` would copy the data, and would allocate whatever a damaged header asks for.
+    data = _member(archive, f"{name}.npy")
     header = io.BytesIO(data)
     if npy.read_magic(header) != (1, 0):
         raise ValueError(f"{name}.npy is not in version 1.0 of the NPY format")
@@ -230,7 +207,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> Array:
 
 
 def _scales(archive: zipfile.ZipFile, document: dict[str, Any]) -> tuple[Array, Array]:
-    omitted, (m, n) = _field(document, "omitted", _exactly(dict)), _field(document, "shape", list)
+    omitted, (m, n) = _field(document, "omitted", _of_type(dict)), _field(document, "shape", list)
     scales: dict[str, Array] = {}
     for name, length in (("col", n), ("row", m)):
         if name not in omitted:
@@ -252,60 +229,11 @@ def _scales(archive: zipfile.ZipFile, document: dict[str, Any]) -> tuple[Array, 
     return scales["row"], scales["col"]
 
 
-def _certificate(archive: zipfile.ZipFile) -> Certificate:
-    low, high = (_array(archive, name) for name in _BLOCKS)
+def _certificate(archive: zipfile.ZipFile, check_crc: bool) -> Certificate:
+    if not check_crc:
+        # zipfile computes no checksum for a member that has none to compare with.
+        archive.getinfo("low.npy").CRC = archive.getinfo("high.npy").CRC = None  # type: ignore[assignment]
+    low, high = _array(archive, "low"), _array(archive, "high")
     if not (low.ndim == high.ndim == 2 and len(low) == len(high)):
         raise ValueError(f"the certificate has blocks of the shapes {low.shape} and {high.shape}")
-    low.flags.writeable = high.flags.writeable = False
     return Certificate(low, high)
-
-
-class DeferredCertificate(Certificate):
-    """A certificate that is read on first use.
-
-    The file stays open until then, so it may be deleted or replaced in the meantime.
-    """
-
-    _waiting: weakref.WeakSet[DeferredCertificate] = weakref.WeakSet()  # noqa: RUF012
-    _lock = threading.RLock()
-
-    def __init__(
-        self,
-        archive: zipfile.ZipFile,
-        path: PathLike,
-        close: Callable[[], object],
-        on_damage: Callable[[], Certificate | None],
-    ) -> None:
-        vars(self)["_source"] = archive, path, weakref.finalize(self, close), on_damage
-        self._waiting.add(self)
-
-    @classmethod
-    def has_room(cls) -> bool:
-        # On Windows an open file can be neither deleted nor replaced.
-        return os.name == "posix" and len(cls._waiting) < _MOST_DEFERRED
-
-    def __getattr__(self, name: str) -> Array:
-        if name not in _BLOCKS:
-            raise AttributeError(name)
-        with self._lock:
-            if name not in vars(self):
-                self._read()
-        return cast(Array, vars(self)[name])
-
-    def _read(self) -> None:
-        archive, path, close, on_damage = vars(self)["_source"]
-        try:
-            with _blaming(path):
-                proof: Certificate | None = _certificate(archive)
-        except DamagedFileError:
-            if (proof := on_damage()) is None:
-                raise
-        assert proof is not None
-        vars(self).update(low=proof.low, high=proof.high)
-        # `on_damage` may hold on to the matrix.
-        del vars(self)["_source"]
-        close()
-        self._waiting.discard(self)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Certificate, (self.low, self.high)

@@ -1,5 +1,4 @@
 import copy
-import os
 import pickle
 import shutil
 import subprocess
@@ -157,6 +156,22 @@ def test_a_bad_entry_is_recomputed_and_replaced(A, tmp_path, monkeypatch, harm):
     assert is_hit(A, tmp_path)
 
 
+def test_no_flipped_bit_of_an_entry_is_misread(tmp_path):
+    first = optpc.optimal_scaling([[4.0, 1, 1], [1, 3, 2], [1, 2, 9]], cache=tmp_path)
+    (path,) = tmp_path.iterdir()
+    data = path.read_bytes()
+    for position in range(0, len(data), 3):
+        flipped = bytearray(data)
+        flipped[position] ^= 1 << position % 8
+        path.write_bytes(flipped)
+        found, _, complaint = cache._look_up(path)
+        if not complaint:
+            assert (found.cond, found.history) == (first.cond, first.history)
+            assert np.array_equal(found.col, first.col)
+            assert np.array_equal(found.certificate.low, first.certificate.low)
+            assert np.array_equal(found.certificate.high, first.certificate.high)
+
+
 def test_a_folder_that_cannot_be_written_costs_one_warning(A, tmp_path):
     (tmp_path / "file").touch()
     with pytest.warns(optpc.ScalingWarning, match="cannot be written") as caught:
@@ -178,47 +193,31 @@ def test_a_bad_folder_is_an_error(A, folder, error):
         optpc.optimal_scaling(A, cache=folder)
 
 
-@pytest.mark.skipif(os.name != "posix", reason="elsewhere certificates are read at once")
-class TestDeferredCertificate:
-    @pytest.fixture(autouse=True)
-    def _primed(self, A, tmp_path, monkeypatch):
-        monkeypatch.setattr(cache, "_SMALL_ENTRIES", 0)
-        is_hit(A, tmp_path)
+@pytest.fixture
+def large(rng):
+    """A matrix whose entry takes more than a megabyte."""
+    return sp.block_diag([oracle.positive_definite(rng, 4)] * 2500, format="csr")
 
-    @pytest.mark.parametrize(
-        "move", [copy.copy, copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))]
-    )
-    def test_outlives_its_entry(self, A, tmp_path, move):
-        scaling = optpc.optimal_scaling(A, cache=tmp_path)
-        assert "low" not in vars(scaling.certificate)
-        next(tmp_path.iterdir()).unlink()
-        oracle.assert_proven(A, move(scaling))
-        assert not scaling.certificate.low.flags.writeable
 
-    def test_few_files_stay_open(self, A, tmp_path):
-        hits = [optpc.optimal_scaling(A, cache=tmp_path) for _ in range(50)]
-        assert sum("low" not in vars(hit.certificate) for hit in hits) <= 32
+@pytest.mark.parametrize(
+    "move", [copy.copy, copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))]
+)
+def test_a_hit_does_not_depend_on_its_file(large, tmp_path, move):
+    first, hit = (optpc.optimal_scaling(large, cache=tmp_path) for _ in range(2))
+    next(tmp_path.iterdir()).write_bytes(b"")
+    assert np.array_equal(move(hit).certificate.high, first.certificate.high)
+    assert not move(hit).certificate.low.flags.writeable
 
-    @pytest.fixture
-    def damaged(self, tmp_path):
-        (path,) = tmp_path.iterdir()
-        data = bytearray(path.read_bytes())
-        data[-600] ^= 1
-        path.write_bytes(data)
-        return path
 
-    def test_damage_is_recomputed_on_first_use(self, A, tmp_path, damaged):
-        scaling = optpc.optimal_scaling(A, cache=tmp_path)
-        with pytest.warns(optpc.ScalingWarning, match="damaged, so it was recomputed"):
-            oracle.assert_proven(A, scaling)
-        oracle.assert_proven(A, optpc.Scaling.load(damaged))
-
-    def test_a_matrix_that_has_changed_since_gives_no_proof(self, A, tmp_path, damaged):
-        scaling = optpc.optimal_scaling(A, cache=tmp_path)
-        A.data *= 2
-        with pytest.raises(ValueError, match="damaged"):
-            _ = scaling.certificate.low
-        assert not damaged.exists()
+def test_damage_to_a_large_certificate_shows_at_once(large, tmp_path):
+    first = optpc.optimal_scaling(large, cache=tmp_path)
+    (path,) = tmp_path.iterdir()
+    data = bytearray(path.read_bytes())
+    data[-600] ^= 1
+    path.write_bytes(data)
+    with pytest.warns(optpc.ScalingWarning, match="damaged, so it was recomputed"):
+        optpc.optimal_scaling(large, cache=tmp_path)
+    assert np.array_equal(optpc.Scaling.load(path).certificate.high, first.certificate.high)
 
 
 def test_two_processes_share_a_folder(tmp_path):

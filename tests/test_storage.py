@@ -135,6 +135,41 @@ def test_no_damage_to_the_bytes_is_misread(tmp_path):
             assert_same(original, loaded)
 
 
+def npy_header(shape):
+    header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(stream := io.BytesIO(), header)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("member", "stated_size"),
+    [
+        (lambda: npy_header((10**9,)) + bytes(24), None),
+        (lambda: npy_header((3,)) + bytes(16), None),
+        (lambda: npy_header((3,)).replace(b"}", b"(") + bytes(24), None),
+        (lambda: npy_header((3,))[:20], None),
+        (lambda: b"", None),
+        (lambda: npy_header((3,)) + bytes(24), 2**31 - 1),
+        (lambda: npy_header((2**22,)) + bytes(2**25), None),
+        (lambda: npy_header((2**22,)) + bytes(2**25), 152),
+    ],
+)
+def test_a_false_size_or_header_is_refused_without_taking_memory(tmp_path, member, stated_size):
+    path = tmp_path / "s"
+    with zipfile.ZipFile(FIXTURE) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
+        for name in old.namelist():
+            new.writestr(name, member() if name == "col.npy" else old.read(name))
+        if stated_size:
+            new.getinfo("col.npy").file_size = stated_size
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="is damaged"):
+            optpc.Scaling.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 2e6
+    finally:
+        tracemalloc.stop()
+
+
 def test_other_files_and_missing_ones(tmp_path):
     np.savez(tmp_path / "other.npz", col=np.ones(3))
     with pytest.raises(ValueError, match=r"other\.npz is damaged, or was not written by"):
