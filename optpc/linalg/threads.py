@@ -1,13 +1,16 @@
-"""Who may use the other cores: our kernels on large matrices, and BLAS only on large blocks."""
+"""Threads for our kernels on large matrices, and the limit that keeps BLAS out of their way."""
 
 from __future__ import annotations
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
+from itertools import pairwise
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -17,9 +20,10 @@ _MOST_THREADS = 8
 
 Result = TypeVar("Result")
 
-_lock = threading.Lock()
-_holders = 0
-_limiter: Any = None
+# ThreadPoolExecutor refuses all work once the main thread has ended, so the pool is our own.
+_workers: list[SimpleQueue[Callable[[], None]]] = []
+_blas_limits: set[ExitStack] = set()
+_blas_lock = threading.RLock()
 
 
 def thread_count() -> int:
@@ -29,21 +33,23 @@ def thread_count() -> int:
     return max(1, min(cores or 1, int(asked) if asked.isdigit() else _MOST_THREADS))
 
 
-@cache
-def _pool(pid: int) -> ThreadPoolExecutor:
-    """One pool for each process: threads do not survive a fork."""
-    return ThreadPoolExecutor(thread_name_prefix="optpc")
-
-
 def over_ranges(kernel: Callable[..., None], edges: Sequence[int], *arguments: object) -> None:
     """Call kernel(*arguments, begin, end) between neighbouring edges, a thread for each range."""
-    others = [
-        _pool(os.getpid()).submit(kernel, *arguments, edges[part], edges[part + 1])
-        for part in range(1, len(edges) - 1)
-    ]
-    kernel(*arguments, edges[0], edges[1])
-    for other in others:
-        other.result()
+    calls = [partial(kernel, *arguments, begin, end) for begin, end in pairwise(edges)]
+    while len(_workers) < len(calls) - 1:
+        jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        if not _start_thread(partial(_serve, jobs)):
+            break
+        _workers.append(jobs)
+    outcomes: list[Future[None]] = []
+    # Daemon threads no longer run while the interpreter is being torn down.
+    for jobs in [] if sys.is_finalizing() else _workers[: len(calls) - 1]:
+        outcomes.append(Future())
+        jobs.put(partial(_run_into, outcomes[-1], calls.pop()))
+    for call in calls:
+        call()
+    for outcome in outcomes:
+        outcome.result()
 
 
 def interruptibly(call: Callable[[], Result]) -> Result:
@@ -52,15 +58,30 @@ def interruptibly(call: Callable[[], Result]) -> Result:
     After an interrupt the call runs to its end unseen, or until the program exits.
     """
     outcome: Future[Result] = Future()
+    return outcome.result() if _start_thread(partial(_run_into, outcome, call)) else call()
 
-    def work() -> None:
-        try:
-            outcome.set_result(call())
-        except BaseException as error:
-            outcome.set_exception(error)
 
-    threading.Thread(target=work, name="optpc", daemon=True).start()
-    return outcome.result()
+def _start_thread(work: Callable[[], None]) -> bool:
+    """Whether it started. Python refuses while it shuts down, and when memory is short."""
+    if sys.is_finalizing():
+        return False
+    try:
+        threading.Thread(target=work, name="optpc", daemon=True).start()
+    except RuntimeError:
+        return False
+    return True
+
+
+def _serve(jobs: SimpleQueue[Callable[[], None]]) -> None:
+    while True:
+        jobs.get()()
+
+
+def _run_into(outcome: Future[Result], call: Callable[[], Result]) -> None:
+    try:
+        outcome.set_result(call())
+    except BaseException as error:
+        outcome.set_exception(error)
 
 
 @cache
@@ -70,22 +91,44 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _threaded_blas_files() -> list[str]:
+    return [blas.filepath for blas in _blas().lib_controllers if (blas.num_threads or 1) > 1]
+
+
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
     """Keep BLAS on one thread.
 
-    NumPy and SciPy each bring a pool whose idle threads spin. On thin blocks they fight each
-    other and our kernels for the cores. The limit is process-wide, so the last holder lifts it.
+    NumPy and SciPy each bring a pool whose idle threads spin. On thin blocks they compete with
+    each other and with our kernels for the cores.
+
+    Only the call that lowered a limit raises it again, even if another thread is still at work.
+    It cannot be left to the last thread: some libraries keep a limit for each thread, and for
+    the others threadpoolctl 3.8 ignores every thread but the one that set it.
     """
-    global _holders, _limiter
-    with _lock:
-        if not _holders:
-            _limiter = _blas().limit(limits=1)
-        _holders += 1
+    limit = ExitStack()
     try:
+        with _blas_lock:
+            if files := _threaded_blas_files():
+                _blas_limits.add(limit)
+                limit.enter_context(_blas().select(filepath=files).limit(limits=1))
+                if _threaded_blas_files() == files:
+                    # Another thread controls the limit, and its value is not ours to restore.
+                    limit.close()
         yield
     finally:
-        with _lock:
-            _holders -= 1
-            if not _holders:
-                _limiter.restore_original_limits()
+        limit.close()
+        _blas_limits.discard(limit)
+
+
+def _reset_after_fork() -> None:
+    """A child has none of its parent's other threads, so nothing may wait for them."""
+    global _blas_lock
+    _blas_lock = threading.RLock()
+    _workers.clear()
+    while _blas_limits:
+        _blas_limits.pop().close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_reset_after_fork)
