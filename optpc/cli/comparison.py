@@ -150,7 +150,7 @@ def direct_solve(
             seconds = time.perf_counter() - began
             pair = np.column_stack([rhs - B @ y, rhs])
             left, first = norms(adjoint(B) @ pair if tall else pair / row[:, None])
-    except (ValueError, RuntimeError, np.linalg.LinAlgError):
+    except (ValueError, RuntimeError, MemoryError, SystemError, np.linalg.LinAlgError):
         return {}
     return {"setup_seconds": setup, "solve_seconds": seconds} if left <= tolerance * first else {}
 
@@ -170,7 +170,8 @@ def _factored(B: DenseOrSparse, trial: MonitoredSolve, products: float) -> Any:
         if trial.side != "symmetric" or not sp.issparse(B):
             return None
         operator = SparseOperator(B)
-        return operator.factorize().multiply if operator.factorization_pays(products) else None
+        inverse = operator.factorize() if operator.factorization_pays(products) else None
+        return None if inverse is None else inverse.multiply
     if m == n and sp.issparse(B):
         return splu(sp.csc_array(B)).solve
     if m == n:

@@ -1,12 +1,17 @@
-"""The inverse of a sparse positive definite matrix, from SuperLU in its symmetric mode."""
+"""The inverse of a sparse positive definite matrix, from SuperLU in its symmetric mode.
+
+Without pivoting, its LU factorisation is the Cholesky factorisation L D Lᴴ. See X. S. Li, "An
+overview of SuperLU: algorithms, implementation, and user interface", ACM TOMS 31 (2005).
+"""
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dtrsv
 from scipy.sparse.linalg import spilu, splu
 
 from optpc.errors import NotPositiveDefiniteError
@@ -22,7 +27,27 @@ _NO_PIVOTING: dict[str, Any] = {
     "options": {"SymmetricMode": True, "Equil": False},
 }
 # Below this many rows, SuperLU is done before anyone could press Ctrl-C.
-_INSTANT = 3000
+_INTERRUPTIBLE_ROWS = 3000
+
+Result = TypeVar("Result")
+
+
+def _attempt(call: Callable[[], Result], *, own_thread: bool) -> Result | None:
+    """What a call into SuperLU returns, or None if it fails for a reason other than the matrix."""
+
+    # SciPy frees a factor only on the thread that made it, and a traceback would keep the factor
+    # alive. So errors are caught on that thread.
+    def guarded() -> Result | None:
+        # OpenBLAS takes its work space on first use, and hangs if SuperLU has left no room.
+        dtrsv(np.ones((1, 1)), np.ones(1))
+        try:
+            return call()
+        except (MemoryError, RuntimeError, SystemError) as error:
+            if "singular" in str(error):
+                raise NotPositiveDefiniteError("it is singular") from None
+            return None
+
+    return interruptibly(guarded) if own_thread else guarded()
 
 
 def _as_csc(matrix: DenseOrSparse) -> DenseOrSparse:
@@ -38,52 +63,55 @@ def _dense_rows(matrix: DenseOrSparse) -> Array:
     return cast(Array, np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5)
 
 
-def minimum_degree_order(matrix: DenseOrSparse) -> Array:
-    """The rows in a good order of elimination, with the nearly dense ones last."""
+def minimum_degree_order(matrix: DenseOrSparse) -> Array | None:
+    """A good order of elimination, with the nearly dense rows last. None if SuperLU fails."""
     dense = _dense_rows(matrix)
     kept = np.flatnonzero(~dense)
-    pattern = matrix[kept][:, kept] if dense.any() else matrix
 
     def order() -> Array:
-        # SciPy offers SuperLU's ordering only with a factorisation: take one that drops all.
-        options = {"drop_tol": 1e30, "fill_factor": 1, "panel_size": 1, **_NO_PIVOTING}
-        try:
-            return np.argsort(spilu(_as_csc(pattern), permc_spec=_MINIMUM_DEGREE, **options).perm_c)
-        except RuntimeError:
-            raise NotPositiveDefiniteError("it is singular") from None
+        first = kept
+        if len(kept):
+            pattern = _as_csc(matrix[kept][:, kept] if dense.any() else matrix)
+            # SciPy offers the ordering only with a factorisation, so ask for an incomplete one
+            # that drops every entry.
+            options = {"drop_tol": 1e30, "fill_factor": 1, "panel_size": 1, **_NO_PIVOTING}
+            first = kept[np.argsort(spilu(pattern, permc_spec=_MINIMUM_DEGREE, **options).perm_c)]
+        return np.concatenate([first, np.flatnonzero(dense)]).astype(np.int32)
 
-    run = partial(interruptibly, order) if len(kept) > _INSTANT else order
-    first = kept[run()] if len(kept) else kept
-    return np.concatenate([first, np.flatnonzero(dense)]).astype(np.int32)
+    return _attempt(order, own_thread=len(kept) > _INTERRUPTIBLE_ROWS)
 
 
 def _factorize(matrix: DenseOrSparse, order: Array | None) -> tuple[Any, Array]:
     """SuperLU's factors of the matrix in this order, or in its own, and their pivots."""
     ordered = matrix if order is None else matrix[order][:, order]
     spec = _MINIMUM_DEGREE if order is None else "NATURAL"
-    try:
-        lu = splu(_as_csc(ordered), permc_spec=spec, panel_size=4, **_NO_PIVOTING)
-    except RuntimeError:
-        raise NotPositiveDefiniteError("it is singular") from None
+    lu = splu(_as_csc(ordered), permc_spec=spec, panel_size=4, **_NO_PIVOTING)
     pivots = np.ascontiguousarray(lu.U.diagonal().real)
     if not (np.array_equal(lu.perm_r, lu.perm_c) and (pivots > 0).all()):
+        del lu  # The traceback would carry it to a thread that cannot free it.
         raise NotPositiveDefiniteError("its Cholesky factorisation fails")
     return lu, pivots
 
 
-def sparse_inverse(matrix: DenseOrSparse, order: Array | None = None) -> Operator:
-    large = matrix.shape[0] > _INSTANT
+def sparse_inverse(matrix: DenseOrSparse, order: Array | None = None) -> Operator | None:
+    """inv(matrix), or None if SuperLU fails, as it does for lack of memory.
+
+    Raises `NotPositiveDefiniteError` if the matrix is indefinite or singular.
+    """
+    large = matrix.shape[0] > _INTERRUPTIBLE_ROWS
     if order is None and large and _dense_rows(matrix).any():
         order = minimum_degree_order(matrix)
+        if order is None:
+            return None
     if kernels.native is None or matrix.dtype.kind == "c":
-        # SciPy frees SuperLU's memory only on the thread that allocated it, so stay on this one.
-        return _SuperLUInverse(matrix, order)
-    if large:
-        return interruptibly(lambda: _CompiledInverse(matrix, order))
-    return _CompiledInverse(matrix, order)
+        # This inverse keeps SuperLU's factor, which must be made on the thread that will free it.
+        return _attempt(lambda: _SuperLUInverse(matrix, order), own_thread=False)
+    return _attempt(lambda: _CompiledInverse(matrix, order), own_thread=large)
 
 
 class _SuperLUInverse(Operator):
+    """Solves with SuperLU itself, where the compiled kernel does not apply."""
+
     def __init__(self, matrix: DenseOrSparse, order: Array | None) -> None:
         super().__init__(matrix.shape[0], matrix.dtype)
         self._lu = _factorize(matrix, order)[0]
@@ -96,7 +124,7 @@ class _SuperLUInverse(Operator):
 
 
 class _CompiledInverse(Operator):
-    """Keeps L and D alone, and solves for LANES columns in the time of one."""
+    """Keeps only L and D, for a kernel that solves for LANES columns in the time of one."""
 
     def __init__(self, matrix: DenseOrSparse, order: Array | None) -> None:
         super().__init__(matrix.shape[0], matrix.dtype)

@@ -46,8 +46,11 @@ class DenseOperator(Operator):
     def multiply(self, block: Array) -> Array:
         return self._matrix @ block
 
-    def factorize(self) -> Operator:
-        return TriangularInverse(cholesky(self._matrix))
+    def factorize(self) -> Operator | None:
+        try:
+            return TriangularInverse(cholesky(self._matrix))
+        except MemoryError:
+            return None
 
     def factorization_pays(self, products: float) -> bool:
         # Cholesky runs at the speed of arithmetic, and a product at that of memory.

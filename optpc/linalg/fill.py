@@ -1,7 +1,9 @@
 """Whether a sparse factorisation is worth its fill, predicted without doing it.
 
-Costs are in units of one matrix entry in one product. The forecast looks harder, and so
-costs more, only as the price of the iterative alternative grows.
+Costs are in units of one matrix entry in one product. There are three forecasts, each dearer and
+sharper than the last: a full factor, the envelope in reverse Cuthill-McKee order, and the exact
+count in minimum degree order (George and Liu, "Computer Solution of Large Sparse Positive
+Definite Systems", 1981). A dearer one is made only once iterating has proved dear too.
 """
 
 from __future__ import annotations
@@ -14,19 +16,26 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from optpc.linalg import kernels
 from optpc.linalg.arrays import Array, DenseOrSparse
-from optpc.linalg.cholesky import minimum_degree_order
+from optpc.linalg.cholesky import minimum_degree_order, sparse_inverse
 from optpc.linalg.memory import fits, usable_bytes
+from optpc.linalg.operators import Operator
 
 # Measured with SuperLU on finite-element and circuit matrices. A whole optimisation spends
 # _PER_FILL on each entry of the factor: on making it, and on about a hundred solves.
 _PER_FILL = 500
 _PER_OPERATION = 0.3
 _BYTES_PER_FILL = 60
-# Without a factor, it takes this many products for each step of one eigenvalue solve. The
-# figure is doubled, since that solve has not ended when we are asked.
+# SuperLU starts by reserving 30 times the entries of the matrix, counted in a 32-bit integer.
+_MOST_ENTRIES = 2**31 // 30
+# Without a factor, an optimisation takes about 6 products for each step of one eigenvalue solve.
+# That is doubled here, because the forecast is made before the solve has ended.
 _PRODUCTS_PER_STEP = 12
+# What a product costs beyond its entries.
 _PER_ROW, _PER_CALL = 6, 5000
-# An ordering costs some hundreds of products. Where the envelope is hopeless, it rarely helps.
+# Minimum degree usually leaves this share of the envelope's fill, or less.
+_SHARE_OF_ENVELOPE = 1 / 3
+# An ordering costs some hundreds of products, so it waits for this many steps. It waits much
+# longer if the envelope is _HOPELESS times over the budget, since it then rarely helps.
 _STEPS_BEFORE_ORDERING, _STEPS_BEFORE_HOPELESS_ORDERING, _HOPELESS = 150, 4000, 30
 
 
@@ -36,55 +45,69 @@ def _cost(fill: float, operations: float) -> float:
 
 def _cost_of(counts: Array) -> float:
     """The cost of a factor with these numbers of entries in its columns."""
-    counts = counts.astype(float)
+    counts = counts.astype(float, copy=False)
     return _cost(float(counts.sum()), float(counts @ counts))
 
 
 class FillForecast:
+    """Decides whether to factorise a Hermitian CSR matrix, and reuses the order that it found."""
+
     def __init__(self, matrix: DenseOrSparse) -> None:
         self._matrix = matrix
-        self.order: Array | None = None
-        """The elimination order, if the forecast went as far as finding one."""
+        self._order: Array | None = None
+        self._can_factorize = matrix.nnz <= _MOST_ENTRIES
+
+    def factorize(self) -> Operator | None:
+        """The inverse. If SuperLU fails the result is None, and `pays` is false from then on."""
+        inverse = sparse_inverse(self._matrix, self._order)
+        self._can_factorize = inverse is not None
+        return inverse
 
     def pays(self, steps: float) -> bool:
         """Whether to factorise, given that an eigenvalue solve takes `steps` products or more."""
+        if not self._can_factorize:
+            return False
         n, entries = self._matrix.shape[0], self._matrix.nnz
         budget = _PRODUCTS_PER_STEP * steps * (entries + _PER_ROW * n + _PER_CALL)
         if _cost(n * n / 2, n**3 / 3) <= budget:
             return True
         if _cost(entries, 0) > budget:
             return False
-        if self._envelope_cost <= budget:
-            return True
+        envelope_cost = _cost_of(_SHARE_OF_ENVELOPE * self._envelope_widths)
         if kernels.native is None:
             # There is no exact count then, and the products are slower than the budget assumes.
-            return bool(self._envelope_cost <= 2 * budget)
-        hopeless = self._envelope_cost > _HOPELESS * budget
+            return bool(envelope_cost <= 2 * budget)
+        if envelope_cost <= budget:
+            # SciPy cannot free what SuperLU holds when it runs out of memory midway. So if
+            # memory may be short, the entries are counted first.
+            return fits(_BYTES_PER_FILL * self._envelope_widths.sum()) or self._exact_cost < inf
+        hopeless = envelope_cost > _HOPELESS * budget
         if steps < (_STEPS_BEFORE_HOPELESS_ORDERING if hopeless else _STEPS_BEFORE_ORDERING):
             return False
         return bool(self._exact_cost <= budget)
 
     @cached_property
-    def _envelope_cost(self) -> float:
-        """That of a band solver. Minimum degree usually needs a third of its fill, or less."""
+    def _envelope_widths(self) -> Array:
+        """How far each row reaches left of the diagonal, in reverse Cuthill-McKee order."""
         matrix = self._matrix
         order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
         place = _inverse_permutation(order)
         if not np.diff(matrix.indptr).all():
-            return 0.0  # singular, which the factorisation reports at once
+            # An empty row makes the matrix singular, which the factorisation reports at once.
+            return np.zeros(1)
         widths = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
-        return _cost_of(widths / 3)
+        return widths.astype(float)
 
     @cached_property
     def _exact_cost(self) -> float:
         matrix = self._matrix
-        self.order = minimum_degree_order(matrix)
-        counts, work = np.empty_like(self.order), np.empty(3 * len(self.order), np.int32)
+        self._order = order = minimum_degree_order(matrix)
+        if order is None:
+            return inf
+        counts, work = np.empty_like(order), np.empty(3 * len(order), np.int32)
         pattern = (*kernels.csr_pattern(matrix), np.empty(0))
         limit = int(usable_bytes() / _BYTES_PER_FILL)
-        done = kernels.native.count_fill(
-            pattern, _inverse_permutation(self.order), limit, counts, work
-        )
+        done = kernels.native.count_fill(pattern, _inverse_permutation(order), limit, counts, work)
         return _cost_of(counts) if done else inf
 
 

@@ -1,35 +1,62 @@
-"""Whether a dense method will fit, asked before it starts."""
+"""Whether a dense method or a factorisation will fit in memory, asked before it starts."""
 
 from __future__ import annotations
 
+import mmap
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
+
+if sys.platform != "win32":
+    import resource
 
 _ASSUMED_BYTES = 8 << 30
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def usable_bytes() -> float:
-    """What one call may plan to use: most of the machine's memory, or of the container's."""
-    try:
+    """What one call may plan to use: most of what the machine, container and `ulimit` allow."""
+    return 0.75 * min([_installed_bytes(), *_bytes_left_under_ulimit()])
+
+
+@cache
+def _installed_bytes() -> int:
+    limits = [_ASSUMED_BYTES]
+    with suppress(AttributeError, ValueError, OSError):
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    except (AttributeError, ValueError, OSError):
-        limits = [_ASSUMED_BYTES]
     for path in _CONTAINER_LIMITS:
-        try:
+        with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return 0.75 * min(limits)
+    return min(limits)
+
+
+def _bytes_left_under_ulimit() -> Iterator[int]:
+    """What is left under ``ulimit -v`` and under ``ulimit -d``, where they are set."""
+    if sys.platform == "win32":
+        return
+    # Linux lists in these columns of statm the pages that already count against each limit.
+    for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            with suppress(OSError):
+                limit -= mmap.PAGESIZE * int(Path("/proc/self/statm").read_text().split()[column])
+            yield max(limit, 0)
 
 
 def fits(needed_bytes: float) -> bool:
-    return needed_bytes < 1e8 or needed_bytes <= usable_bytes()
+    return needed_bytes <= usable_bytes()
 
 
 def require_memory(needed_bytes: float, what: str, remedy: str) -> None:
     if not fits(needed_bytes):
         raise ValueError(
-            f"{what} needs about {needed_bytes / 1e9:,.1f} GB, and "
-            f"{usable_bytes() / 1e9:,.1f} GB can be used here. {remedy}"
+            f"{what} needs about {_in_units(needed_bytes)}, and "
+            f"{_in_units(usable_bytes())} can be used here. {remedy}"
         )
+
+
+def _in_units(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e8 else f"{size / 1e6:.1f} MB"

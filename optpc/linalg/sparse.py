@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.linalg.arrays import LANES, Array, DenseOrSparse
-from optpc.linalg.cholesky import sparse_inverse
 from optpc.linalg.fill import FillForecast
 from optpc.linalg.kernels import CsrKernel, run_lanczos
 from optpc.linalg.operators import Operator
@@ -44,8 +43,8 @@ class SparseOperator(Operator):
     def _forecast(self) -> FillForecast:
         return FillForecast(self.matrix)
 
-    def factorize(self) -> Operator:
-        return sparse_inverse(self.matrix, self._forecast.order)
+    def factorize(self) -> Operator | None:
+        return self._forecast.factorize()
 
     def factorization_pays(self, products: float) -> bool:
         return self._forecast.pays(products)
