@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -10,12 +11,32 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+from optpc.printable import SYMBOLS_IN_ASCII
+
+_PACKAGE_FOLDER = f"{Path(__file__).parent}{os.sep}"
 _held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class ScalingWarning(UserWarning):
-    """The result is usable, but is not all that was asked for."""
+    """The result is usable, but is not all that was asked for.
+
+    The message names the cause, such as a limit that ran out or a rank deficiency, and the remedy.
+
+    See Also
+    --------
+    Scaling : Its `converged` and `status` say how a run ended.
+
+    Examples
+    --------
+    To treat it as an error:
+
+    >>> import warnings, optpc
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", optpc.ScalingWarning)
+    ...     optpc.optimal_scaling([[1.0, 2.0], [2.0, 4.0], [3.0, 6.0]], "right")
+    Traceback (most recent call last):
+    optpc.errors.ScalingWarning: ...rank 1 of 2...
+    """
 
 
 class NotPositiveDefiniteError(ValueError):
@@ -46,9 +67,9 @@ def warn(message: str) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ScalingWarning, stacklevel=level)
+    warnings.warn(message.translate(SYMBOLS_IN_ASCII), ScalingWarning, stacklevel=level)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from optpc import storage
 from optpc.certificate import Certificate, Side
 from optpc.linalg.arrays import Array
+from optpc.printable import printable
 
 
 class Step(NamedTuple):
@@ -24,6 +25,7 @@ class Step(NamedTuple):
 
 
 def percent(share: float) -> str:
+    """A share as a percentage: whole from 10% on, and else with two significant digits."""
     return f"{share:,.0%}" if 0.0995 <= share < 1e4 else f"{100 * share:.2g}%"
 
 
@@ -69,6 +71,23 @@ class Scaling:
     cg_iterations, cg_iterations_baseline : float or None
         For ``objective="iterations"``: the mean CG iterations in the last trial, with these
         scales and with the baseline.
+
+    See Also
+    --------
+    optimal_scaling : Computes it.
+    verify : Rechecks it against a matrix.
+    OptimalPreconditioner, LeastSquaresPreconditioner : Turn it into ``M=`` for a solver.
+
+    Examples
+    --------
+    >>> import numpy as np, optpc
+    >>> A = np.array([[400.0, 10.0], [10.0, 1.0]])
+    >>> scaling = optpc.optimal_scaling(A)
+    >>> scaled = scaling.row[:, None] * A * scaling.col
+    >>> print(f"{np.linalg.cond(A):.0f} {np.linalg.cond(scaled):.2f} {scaling.cond:.2f}")
+    534 3.00 3.00
+    >>> scaling.gap < 0.01
+    True
     """
 
     side: Side
@@ -110,24 +129,49 @@ class Scaling:
         """Write every field to a file, under exactly this name, atomically and without pickle.
 
         The file is a ZIP archive that `numpy.load` also opens, so ".npz" is a fitting ending.
+
+        See Also
+        --------
+        load : Reads it back.
+
+        Examples
+        --------
+        >>> import numpy as np, optpc
+        >>> optpc.optimal_scaling([[4.0, 1.0], [1.0, 1.0]]).save("scaling.npz")
+        >>> with np.load("scaling.npz") as archive:
+        ...     archive["col"].shape
+        (2,)
         """
         storage.write(path, vars(self))
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Scaling:
-        """Read what `save` wrote. `optpc.verify` tells whether it fits a matrix.
+        """Read what `save` wrote.
 
         Raises
         ------
         ValueError
             If the file is damaged, is no scaling, or is in a newer format.
+
+        See Also
+        --------
+        save : Writes the file.
+        verify : Tells whether the scaling belongs to a matrix, which the file does not record.
+
+        Examples
+        --------
+        >>> import optpc
+        >>> A = [[4.0, 1.0], [1.0, 1.0]]
+        >>> optpc.optimal_scaling(A).save("scaling.npz")
+        >>> optpc.verify(A, optpc.Scaling.load("scaling.npz")).holds
+        True
         """
         return restore(storage.read(path)[0])
 
     def __repr__(self) -> str:
         baseline = {"symmetric": "with Jacobi", "left": "with unit rows"}
         rows = [
-            ("cond before", f"≥ {self.cond_before:.5g}"),
+            ("cond before", f">= {self.cond_before:.5g}"),
             (f"cond {baseline.get(self.side, 'with unit columns')}", f"{self.cond_baseline:.5g}"),
             ("cond now", f"{self.cond:.5g}"),
             ("proven lower bound", f"{self.lower_bound:.5g}"),
@@ -149,10 +193,11 @@ class Scaling:
             f'Scaling of a {len(self.row)} x {len(self.col)} matrix, side="{self.side}", '
             f'method="{self.method}"'
         )
-        return "\n".join([title, *(f"  {k:24}{v:>14}" for k, v in rows), f"  {self.status}"])
+        lines = [title, *(f"  {name:24}{value:>14}" for name, value in rows), f"  {self.status}"]
+        return "\n".join(map(printable, lines))
 
 
 def restore(fields: dict[str, Any]) -> Scaling:
     """The scaling whose fields `storage.read` gave."""
-    typed: dict[str, Any] = {"history": tuple(map(Step._make, fields["history"]))}
-    return Scaling(**fields | typed)
+    fields = {**fields, "history": tuple(map(Step._make, fields["history"]))}
+    return Scaling(**fields)

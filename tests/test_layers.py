@@ -26,7 +26,7 @@ LAYERS = [
     "certificate",
     "linalg io",
     "errors extras",
-    "spelling",
+    "spelling printable",
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 OPTIONAL = {"cvxpy", "h5py", "matplotlib", "mpi4py", "petsc4py", "scs", "skfem", "sklearn"}

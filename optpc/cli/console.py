@@ -17,12 +17,12 @@ from typing import Any, TextIO
 
 from optpc.cli.flags import KEYWORDS, READER_KEYWORDS, flag
 from optpc.errors import ScalingWarning
+from optpc.printable import printable
 
 MISTAKES = (ValueError, TypeError, OSError, ImportError, MemoryError)
 """What the library raises on bad input, a missing extra or a matrix that is too large."""
 
 _WIDTH = 96
-_IN_ASCII = {"≥": ">=", "≤": "<=", "ᴴ": "^H", "²": "^2", "‖": "|", "ε": "eps", "√": "sqrt "}
 _STRING = r'"(?:[^"\\]|\\.)*"'
 _VALUE = rf"{_STRING}|'[^']*'|True|False|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 
@@ -46,19 +46,20 @@ class Console:
         self.subject = ""
         """The file that warnings are about, where there are several."""
         self._reported = False
-        # Quoted text and the user's own file names may look like hints, and must stay as they are.
+        # Quoted text and the user's file names may look like name=value. The pattern matches
+        # them first, so that `with_flags` leaves them as they are.
         verbatim = [re.escape(word) for word in arguments if "=" in word and word[0] != "-"]
-        self._hint = re.compile(
+        self._keyword_pattern = re.compile(
             "|".join([*verbatim, _STRING, rf"(?<![\w/-])({'|'.join(KEYWORDS)})=({_VALUE})?"])
         )
 
     def with_flags(self, message: str, *, reader_prefix: str = "") -> str:
         """The library's message, with each ``name=value`` as it is typed in a shell."""
 
-        def spelled(hint: re.Match[str]) -> str:
-            name, value = hint.groups()
+        def spelled(match: re.Match[str]) -> str:
+            name, value = match.groups()
             if name is None:
-                return hint[0]
+                return match[0]
             prefix = reader_prefix if name in READER_KEYWORDS else ""
             if value in (None, "True", "False"):
                 return flag(prefix + "no_" * (value == "False") + name)
@@ -67,7 +68,7 @@ class Console:
                     value = ast.literal_eval(value)
             return f"{flag(prefix + name)} {shlex.quote(value)}"
 
-        return self._hint.sub(spelled, message)
+        return self._keyword_pattern.sub(spelled, message)
 
     def describe(self, error: BaseException) -> str:
         if isinstance(error, OSError) and error.strerror:
@@ -79,7 +80,7 @@ class Console:
     def say(self, *lines: str) -> None:
         if not self.as_json:
             for line in lines:
-                _write(sys.stdout, line)
+                _write_line(sys.stdout, line)
 
     def explain(self, text: str, indent: str = "  ") -> None:
         """A paragraph, wrapped."""
@@ -96,6 +97,7 @@ class Console:
 
     def table(self, rows: Sequence[Sequence[str]]) -> None:
         """The first column flush left, and the others flush right."""
+        rows = [[_printable_on(sys.stdout, cell) for cell in row] for row in rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for name, *cells in rows:
             right = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
@@ -105,12 +107,12 @@ class Console:
         """The one JSON object of a run with ``--json``."""
         if self.as_json and not self._reported:
             self._reported = True
-            whole = _plain({**document, "warnings": self.warnings})
+            whole = _as_json({**document, "warnings": self.warnings})
             print(json.dumps(whole, indent=2, allow_nan=False), flush=True)
 
     def complain(self, kind: str, message: str) -> None:
         with suppress(OSError):
-            _write(sys.stderr, f"optpc: {kind}: {message}")
+            _write_line(sys.stderr, f"optpc: {kind}: {message}")
 
     def warn(self, message: str) -> None:
         message = f"{self.subject}: {message}" if self.subject else message
@@ -144,27 +146,22 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _write(stream: TextIO | None, line: str) -> None:
-    """One line, with no control codes and nothing that the stream cannot encode."""
-    if stream is None:
-        return
-    encoding = stream.encoding or "utf-8"
-
-    def shown(character: str) -> str:
-        if character.isprintable() and character.encode(encoding, "ignore"):
-            return character
-        return _IN_ASCII.get(character, ascii(character)[1:-1])
-
-    stream.write("".join(map(shown, line)) + "\n")
-    stream.flush()
+def _write_line(stream: TextIO | None, line: str) -> None:
+    if stream is not None:
+        stream.write(_printable_on(stream, line) + "\n")
+        stream.flush()
 
 
-def _plain(value: Any) -> Any:
+def _printable_on(stream: TextIO | None, text: str) -> str:
+    return printable(text, getattr(stream, "encoding", None) or "utf-8")
+
+
+def _as_json(value: Any) -> Any:
     """The value in JSON's types, which have no NaN and no infinity."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_as_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
