@@ -37,6 +37,23 @@ class Certificate:
 
     For a wide A it is the certificate of Aᴴ, with "left" and "right" swapped. For a
     rank-deficient A under "right" it is the "left" one of Aᴴ, with U and V in the range of A.
+
+    See Also
+    --------
+    Scaling : Holds it as `certificate`, and what it proves as `lower_bound`.
+    verify : Evaluates it for any side.
+
+    Examples
+    --------
+    The symmetric bound, recomputed with NumPy alone:
+
+    >>> import numpy as np, optpc
+    >>> A = np.array([[400.0, 10.0], [10.0, 1.0]])
+    >>> proof = optpc.optimal_scaling(A).certificate
+    >>> U, V = proof.low, proof.high
+    >>> least = np.min(np.sum(U**2, axis=1) / np.sum(V**2, axis=1))
+    >>> print(f"{least * np.trace(V.T @ A @ V) / np.trace(U.T @ A @ U):.1f}")
+    3.0
     """
 
     low: Array
@@ -70,13 +87,16 @@ def semidefinite_bound(product: Callable[[Array], Array], certificate: Certifica
 
 
 def least(top: Array, bottom: Array) -> float:
-    """The least ratio of row norms. Each row is measured in its own units, so none underflows."""
-    unit = np.abs(bottom).max(axis=1, initial=0)
-    used = unit > 0
-    if not used.any():
+    """The least ratio of a row's norm in `top` to its norm in `bottom`."""
+    # Dividing each row by its largest entry keeps the squares from underflowing.
+    largest = np.abs(bottom).max(axis=1, initial=0)
+    nonzero = largest > 0
+    if not nonzero.any():
         return 0.0
     with np.errstate(over="ignore", invalid="ignore"):
-        above, below = (squared_row_norms(part[used] / unit[used, None]) for part in (top, bottom))
+        above, below = (
+            squared_row_norms(part[nonzero] / largest[nonzero, None]) for part in (top, bottom)
+        )
     return float(np.sqrt(np.fmin.reduce(above / below)))
 
 

@@ -16,8 +16,8 @@ from optpc.optimize import optimal_scaling
 from optpc.options import require_number
 from optpc.scaling import Scaling
 
-# Given for the rows of a wide matrix, these keywords say nothing of its columns.
-_OF_ONE_SIDE = ("diagonal", "inverse", "sample", "start")
+# What these keywords hold is specific to one side, so they are dropped when the side changes.
+_SIDE_SPECIFIC_KEYWORDS = ("diagonal", "inverse", "sample", "start")
 
 
 class DiagonalOperator(LinearOperator):  # type: ignore[misc]
@@ -102,6 +102,12 @@ class OptimalPreconditioner(_Preconditioner):
     left, right : LinearOperator
         The two factors, for split preconditioning.
 
+    See Also
+    --------
+    LeastSquaresPreconditioner : For a rectangular A.
+    optimal_scaling : Computes the scaling, and lists the keywords.
+    Solver : For many right-hand sides.
+
     Notes
     -----
     ``M @ A`` has the eigenvalues of the scaled matrix ``left @ A @ right``, but not its singular
@@ -119,7 +125,7 @@ class OptimalPreconditioner(_Preconditioner):
 
     def __init__(self, A: Any, side: Side | None = None, **keywords: Any) -> None:
         if isinstance(A, Scaling):
-            scaling = _finished(A, side, keywords)
+            scaling = _unchanged(A, side, keywords)
         else:
             if side not in (None, "symmetric"):
                 _require_square(_shape(A))
@@ -160,6 +166,11 @@ class LeastSquaresPreconditioner(_Preconditioner):
     damp : float
         As given.
 
+    See Also
+    --------
+    lsqr, lsmr : SciPy's least-squares solvers with an ``M=`` argument.
+    OptimalPreconditioner : For a square system.
+
     Examples
     --------
     >>> import optpc
@@ -174,7 +185,7 @@ class LeastSquaresPreconditioner(_Preconditioner):
     ) -> None:
         require_number("damp", damp, "zero or a positive number", lambda x: 0 <= x < inf)
         if isinstance(A, Scaling):
-            scaling = _finished(A, side, keywords)
+            scaling = _unchanged(A, side, keywords)
             if damp and not isclose(scaling.shift, _squared(damp), rel_tol=1e-6):
                 raise ValueError(
                     f"this Scaling was not computed for damp={damp:g}. Leave damp= out to use it "
@@ -195,7 +206,8 @@ class LeastSquaresPreconditioner(_Preconditioner):
         self.damp = float(damp)
 
 
-def _finished(scaling: Scaling, side: Side | None, keywords: dict[str, Any]) -> Scaling:
+def _unchanged(scaling: Scaling, side: Side | None, keywords: dict[str, Any]) -> Scaling:
+    """The given scaling, once it is clear that no argument asks for a different one."""
     unused = [*keywords] if side in (None, scaling.side) else ["side", *keywords]
     if unused:
         raise TypeError(
@@ -206,7 +218,7 @@ def _finished(scaling: Scaling, side: Side | None, keywords: dict[str, Any]) -> 
 
 
 def _shape(A: Any) -> tuple[int, int] | None:
-    """The shape of a matrix. That of row blocks, or of bad input, is found by reading it."""
+    """The shape of A, or None where only reading it would tell, as for blocks of rows."""
     if isinstance(A, list | tuple) and A and isinstance(A[0], list | tuple | np.ndarray):
         is_row = getattr(A[0], "ndim", 1) == 1 and all(np.isscalar(entry) for entry in A[0])
         return (len(A), len(A[0])) if is_row else None
@@ -253,7 +265,9 @@ def _least_squares_scaling(A: Any, side: Side | None, keywords: dict[str, Any]) 
             for note in notes:
                 warn(note)
             return scaling
-        keywords = {name: value for name, value in keywords.items() if name not in _OF_ONE_SIDE}
+        keywords = {
+            name: value for name, value in keywords.items() if name not in _SIDE_SPECIFIC_KEYWORDS
+        }
     with held_warnings() as notes:
         scaling = optimal_scaling(A, "right", **keywords)
     wide = len(scaling.row) < len(scaling.col)
@@ -271,9 +285,11 @@ def _least_squares_scaling(A: Any, side: Side | None, keywords: dict[str, Any]) 
 def _lacks_rank(scaling: Scaling, scales: Array, *, warned: bool) -> bool:
     """Whether the nonempty rows or columns, to which `scales` belong, may be dependent.
 
-    Empty ones cost rank too, but have the scale 1, bring no warning, and harm no solution.
+    Empty ones lower the rank too, but do not change the solution. They keep the scale 1, and the
+    run does not warn of them.
     """
     if scaling.rank is None or scaling.rank < np.count_nonzero(scales != 1):
         return True
-    # Others may have the scale 1 by chance. A converged run warns of nothing but the rank.
+    # A nonempty one may have the scale 1 by chance. Then the warning decides, since a run that
+    # converged warns only of a rank deficiency.
     return scaling.rank < len(scales) and scaling.converged and warned

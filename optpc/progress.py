@@ -10,6 +10,8 @@ from optpc.scaling import Step
 
 
 class ProgressBar:
+    """A callback that shows on a log scale how far the gap has come from its start to `rtol`."""
+
     def __init__(self, rtol: float) -> None:
         self._rtol = rtol
         self._first_gap = 0.0
