@@ -1,9 +1,10 @@
 """Block conjugate gradients with an orthonormal basis of the residuals.
 
-The residuals of a block soon point the same way, and the textbook recurrences then lose all
-that the block had gained. So they are kept as ``basis @ mixture``, and the iteration runs on
-the basis alone (A. A. Dubrulle, Retooling the method of block conjugate gradients, 2001).
-Dependent columns only make the basis narrower, and unequal ones only show in the mixture.
+The method is that of D. P. O'Leary, The block conjugate gradient algorithm and related methods,
+1980. Its residuals soon become nearly dependent, which makes the recurrences unstable. So they
+are kept as ``basis @ coefficients``, and the iteration runs on the basis alone (A. A. Dubrulle,
+Retooling the method of block conjugate gradients, 2001). Dependent columns then only make the
+basis narrower, and the sizes of the columns do not matter.
 """
 
 from __future__ import annotations
@@ -24,8 +25,8 @@ from optpc.linalg.stopping import StoppingCriterion
 _DEPENDENT = 1e-14
 # A basis vector whose square has shrunk this far in one step is solved, and the rest is noise.
 _VANISHED = 1e-10
-# Exact arithmetic needs n directions. After this many times n, a restart is the better hope.
-_MOST_LAPS = 10
+# Exact arithmetic needs n directions. After this many times n, the caller had better restart.
+_MOST_DIRECTIONS_PER_ROW = 10
 
 
 def whiten(gram: Array, squares: Array, tolerance: float) -> tuple[Array, Array]:
@@ -59,9 +60,9 @@ def block_cg(
     steps: int,
     preconditioner: Preconditioner,
     largest: float,
-    observe: Callable[[Array, float], None],
+    observe: Callable[[Array, float], None] = lambda directions, curvature: None,
 ) -> tuple[Array, Array]:
-    """Solve M X = rhs in at most `steps` steps. Returns X and the steps of each column.
+    """Solve M X = rhs on one process, in at most `steps` steps. Returns X and the counts.
 
     Columns beyond those of the criterion only widen the search, and are not solved for.
     `largest` is about the norm of M. The preconditioner may be inexact, and returns a new
@@ -70,21 +71,21 @@ def block_cg(
     shape = len(rhs), criterion.limits.shape[1]
     result, counts = np.zeros(shape, rhs.dtype), np.zeros(shape[1], int)
     active, solution = np.arange(shape[1]), np.zeros(shape, rhs.dtype)
-    basis, mixture = rhs, np.eye(rhs.shape[1], shape[1], dtype=rhs.dtype)
+    basis, coefficients = rhs, np.eye(rhs.shape[1], shape[1], dtype=rhs.dtype)
     last: tuple[Array, Array, Array] | None = None
-    searched = 0
+    allowance = _MOST_DIRECTIONS_PER_ROW * (len(rhs) + 10)
     for step in range(steps + 1):
         gram = adjoint(basis) @ basis
         floor = _VANISHED if step else 0
         inverse, root = whiten(gram, np.maximum(gram.diagonal().real, floor), _DEPENDENT)
-        basis, mixture = basis @ inverse, root @ mixture
-        solved = _solved(basis, mixture, criterion.of(active))
-        searched += basis.shape[1]
-        if solved.all() or step == steps or searched > _MOST_LAPS * (len(rhs) + 10):
+        basis, coefficients = basis @ inverse, root @ coefficients
+        solved = _solved(basis, coefficients, criterion.of(active))
+        allowance -= basis.shape[1]
+        if solved.all() or step == steps or allowance < 0:
             break
         if solved.any():
             result[:, active[solved]] = solution[:, solved]
-            active, mixture = active[~solved], mixture[:, ~solved]
+            active, coefficients = active[~solved], coefficients[:, ~solved]
             solution = np.ascontiguousarray(solution[:, ~solved])
         directions = preconditioner(basis)
         if last is not None:
@@ -93,12 +94,12 @@ def block_cg(
             directions = add_product(directions, before, -inverse @ overlap)
         images = operator.multiply(directions)
         counts[active] += 1
-        inverse, flattest = _conjugate(directions, images, largest)
+        inverse, least_curvature = _conjugate(directions, images, largest)
         if not inverse.size:
             break
-        observe(directions, flattest)
+        observe(directions, least_curvature)
         lengths = inverse @ (adjoint(inverse) @ (adjoint(directions) @ basis))
-        solution = add_product(solution, directions, lengths @ mixture)
+        solution = add_product(solution, directions, lengths @ coefficients)
         basis = add_product(basis, images, -lengths)
         last = directions, images, inverse
     if len(active) == shape[1]:
@@ -107,12 +108,14 @@ def block_cg(
     return result, counts
 
 
-def _solved(basis: Array, mixture: Array, criterion: StoppingCriterion) -> Array:
-    """Which columns meet the criterion. The residuals are formed only if a sample says some may."""
-    sample = np.s_[:: max(1, len(mixture.T) // 4)]
-    if criterion.of(sample).excess(basis @ mixture[:, sample]).min() > 1 and len(mixture.T) >= 8:
-        return np.zeros(mixture.shape[1], bool)
-    return criterion.excess(basis @ mixture) <= 1
+def _solved(basis: Array, coefficients: Array, criterion: StoppingCriterion) -> Array:
+    """Which columns meet the criterion. All residuals are formed only once a sample passes."""
+    columns = coefficients.shape[1]
+    if columns >= 8:
+        sample = np.s_[:: columns // 4]
+        if criterion.of(sample).excess(basis @ coefficients[:, sample]).min() > 1:
+            return np.zeros(columns, bool)
+    return criterion.excess(basis @ coefficients) <= 1
 
 
 def _conjugate(directions: Array, images: Array, largest: float) -> tuple[Array, float]:
@@ -126,5 +129,4 @@ def _conjugate(directions: Array, images: Array, largest: float) -> tuple[Array,
         units = np.sqrt(np.where(squares > 0, squares, 1))
         if np.linalg.eigvalsh(energies / units / units[:, None])[0] < -NEGATIVE_CURVATURE:
             raise negative_curvature()
-    reach = (squares @ np.abs(inverse) ** 2).max(initial=1)
-    return inverse, 1 / reach
+    return inverse, 1 / (squares @ np.abs(inverse) ** 2).max(initial=1)

@@ -16,15 +16,15 @@ _PROBES, _STEPS = 6, 120
 
 
 class Profile(NamedTuple):
-    """Singular values in falling order, as shares of the largest, and their places from 1 on."""
+    """Singular values in falling order, as shares of the largest, and their 1-based indices."""
 
-    places: Array
+    indices: Array
     values: Array
     exact: bool
 
 
 def singular_profile(matrix: DenseOrSparse, *, semidefinite: bool) -> Profile:
-    """Of a matrix whose largest entry is about 1. Values lost in rounding are left out."""
+    """The largest entry must be about 1. Singular values lost in rounding are left out."""
     m, n = matrix.shape
     size = min(m, n)
     if m * n * max(size, 200) > _DENSE_FLOPS and (sp.issparse(matrix) or size > _STEPS):
@@ -35,14 +35,17 @@ def singular_profile(matrix: DenseOrSparse, *, semidefinite: bool) -> Profile:
 
 
 def _estimated(matrix: DenseOrSparse, semidefinite: bool) -> Profile:
-    """Stochastic Lanczos quadrature: a Ritz value's weight is its share of the eigenvalues."""
+    """Stochastic Lanczos quadrature: a Ritz value's weight is its share of the eigenvalues.
+
+    L. Lin, Y. Saad and C. Yang, Approximating spectral densities of large matrices, 2016.
+    """
     wide, tall = (adjoint(matrix), matrix)[:: 1 if matrix.shape[0] >= matrix.shape[1] else -1]
     size, rng = tall.shape[1], np.random.default_rng(0)
     ones = np.ones(size)
     operator = ProductOperator(
         lambda x: matrix @ x if semidefinite else wide @ (tall @ x), ones, matrix.dtype
     )
-    curves, places = [], np.linspace(1, size, min(size, 1000))
+    curves, indices = [], np.linspace(1, size, min(size, 1000))
     for _ in range(_PROBES):
         state = np.zeros((4, size), matrix.dtype)
         state[0] = rng.choice([-1.0, 1.0], size) / size**0.5
@@ -50,10 +53,10 @@ def _estimated(matrix: DenseOrSparse, semidefinite: bool) -> Profile:
         nodes, vectors = sl.eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev")
         nodes, weights = nodes[::-1], size * vectors[0, ::-1] ** 2
         logs = np.log(np.maximum(nodes, EPSILON * nodes[0]))
-        curve = logs[np.minimum(np.searchsorted(weights.cumsum(), places - 0.5), len(logs) - 1)]
+        curve = logs[np.minimum(np.searchsorted(weights.cumsum(), indices - 0.5), len(logs) - 1)]
         curve[0] = logs[0]
         curves.append(curve)
     mean = np.mean(curves, axis=0)
     mean -= mean[0]
     resolved = mean > np.log(100 * EPSILON)
-    return Profile(places[resolved], np.exp(mean[resolved] / (1 if semidefinite else 2)), False)
+    return Profile(indices[resolved], np.exp(mean[resolved] / (1 if semidefinite else 2)), False)

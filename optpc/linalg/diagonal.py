@@ -1,4 +1,7 @@
-"""The diagonal of a positive semidefinite matrix that is known only through products."""
+"""The diagonal of a positive semidefinite matrix that is known only through products.
+
+C. Bekas, E. Kokiopoulou and Y. Saad, An estimator for the diagonal of a matrix, 2007.
+"""
 
 from __future__ import annotations
 
@@ -55,4 +58,5 @@ def estimate_diagonal(
         signs, image = probe()
         diagonal += (signs * image.real).mean(axis=1)
         sizes += np.abs(image).mean(axis=1)
+    # Noise can make an estimate negative, so the size of its row sets a floor.
     return np.maximum(diagonal, sizes / 4) / _PROBING_ROUNDS / scale / scale

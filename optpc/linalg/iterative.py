@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
@@ -11,15 +13,23 @@ from optpc.linalg.operators import Operator
 from optpc.linalg.stopping import StoppingCriterion
 
 
+def chebyshev_weights(low: float, high: float, degree: int) -> Array:
+    """The weights of the three-term recurrence of `chebyshev`, from the second step on."""
+    rate = (high**0.5 - low**0.5) / (high**0.5 + low**0.5)
+    steps = np.arange(2, degree + 1)
+    return cast(Array, (1 + rate**2) * (1 + rate ** (2 * steps - 2)) / (1 + rate ** (2 * steps)))
+
+
 def chebyshev(operator: Operator, rhs: Array, low: float, high: float, degree: int) -> Array:
-    """`degree` Chebyshev steps from zero for a spectrum in [low, high]. No inner products."""
-    centre, contraction = (high + low) / 2, (high - low) / (high + low)
+    """`degree` Chebyshev steps from zero, for a spectrum in [low, high].
+
+    G. H. Golub and R. S. Varga, Chebyshev semi-iterative methods, 1961.
+    """
+    centre = (high + low) / 2
     current, other = empty_block(rhs.shape, rhs.dtype), empty_block(rhs.shape, rhs.dtype)
     np.divide(rhs, centre, out=current)
     other[...] = 0
-    weight = 2.0
-    for _ in range(degree - 1):
-        weight = 1 / (1 - contraction**2 * weight / 4)
+    for weight in chebyshev_weights(low, high, degree).tolist():
         operator.relax(current, rhs, other, weight, weight / centre)
         current, other = other, current
     return current

@@ -1,15 +1,21 @@
-"""The ends of a spectrum by the Lanczos iteration, with a test that no eigenvalue hides beyond."""
+"""The extreme eigenvalues by the Lanczos iteration, with a test that none lies beyond them.
+
+B. N. Parlett, The Symmetric Eigenvalue Problem, 1980, chapter 13. For the test, see J. L. M. van
+Dorsselaer, M. E. Hochstenbach and H. A. van der Vorst, Computing probabilistic bounds for extreme
+eigenvalues of symmetric matrices with the Lanczos method, 2000.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dstebz
 
+from optpc.errors import nonfinite_product
 from optpc.linalg.arrays import Array
 from optpc.linalg.operators import Operator
 
-# A given eigenvector has less than this share of its expected weight in a Gaussian start
-# with a probability of about 1e-3. It must also be alone out there for us to miss it.
+# With a probability of about 1e-3, a Gaussian start gives an eigenvector less than this share of
+# its expected weight. Only such an eigenvalue can be missed, and only if it has no neighbours.
 _UNLUCKY_WEIGHT = 1e-6
 # A finer tolerance could be lost in the rounding of the recurrence, and never be met.
 _FINEST = 1e-11
@@ -20,7 +26,7 @@ LOW, HIGH = -1, 1
 class Lanczos:
     """The iteration on diag(scale) M diag(scale) from a random start, in four vectors of memory.
 
-    It does not reorthogonalise. That repeats converged Ritz values, and harms neither end.
+    It does not reorthogonalise. Converged Ritz values then repeat, but stay accurate.
     """
 
     def __init__(self, operator: Operator, scale: Array, rng: np.random.Generator) -> None:
@@ -29,7 +35,7 @@ class Lanczos:
         start = operator.random(rng)
         self._state[0] = start / operator.inner(start, start) ** 0.5
         self._alphas = self._betas = np.empty(0)
-        self._ends: dict[int, float] = {}
+        self._ritz_values: dict[int, float] = {}
 
     @property
     def steps(self) -> int:
@@ -40,27 +46,24 @@ class Lanczos:
             return
         alphas, betas = self._operator.lanczos(self._scale, self._state, steps)
         if not np.isfinite(betas[-1]):
-            raise ValueError(
-                "a product with the matrix gave NaN or inf. Check its entries, or the function "
-                "that multiplies by it."
-            )
+            raise nonfinite_product()
         self._alphas = np.concatenate([self._alphas, alphas])
         self._betas = np.concatenate([self._betas, betas])
-        self._ends.clear()
+        self._ritz_values.clear()
 
-    def ritz_value(self, end: int) -> float:
-        """The best estimate of the LOW or HIGH eigenvalue. It errs toward the inside."""
+    def ritz_value(self, which: int) -> float:
+        """The best estimate of the LOW or HIGH eigenvalue. It lies within the spectrum."""
         if self.steps == 1:
             return float(self._alphas[0])
-        if end not in self._ends:
-            index = self.steps if end == HIGH else 1
-            # Bisection may stop early at the high end, where we know the size of the value.
-            enough = _FINEST / 10 * abs(self._alphas[0]) if end == HIGH else 0.0
+        if which not in self._ritz_values:
+            index = self.steps if which == HIGH else 1
+            # The largest eigenvalue is at least alphas[0], which gives bisection a tolerance.
+            enough = _FINEST / 10 * abs(self._alphas[0]) if which == HIGH else 0.0
             found = dstebz(self._alphas, self._betas[:-1], 2, 0, 0, index, index, enough, "E")
-            self._ends[end] = float(found[1][0])
-        return self._ends[end]
+            self._ritz_values[which] = float(found[1][0])
+        return self._ritz_values[which]
 
-    def has_converged(self, end: int, tolerance: float) -> bool:
+    def has_converged(self, which: int, tolerance: float) -> bool:
         """Whether no eigenvalue lies more than `tolerance`, relatively, beyond the Ritz value.
 
         A small residual would not show this: it holds of inner eigenvalues too. But the
@@ -70,8 +73,8 @@ class Lanczos:
         """
         if self._betas[-1] == 0:
             return True
-        value = self.ritz_value(end)
-        pivots = end * (value - self._alphas) + max(tolerance, _FINEST) * abs(value)
+        value = self.ritz_value(which)
+        pivots = which * (value - self._alphas) + max(tolerance, _FINEST) * abs(value)
         if self.steps > 1:
             pivots, _, failed = dpttrf(pivots, self._betas[:-1])
             if failed:

@@ -1,4 +1,4 @@
-"""A positive definite operator with a way to its low end: a factor, or products alone."""
+"""The extreme eigenvalues of a scaled positive definite operator, and solves with it."""
 
 from __future__ import annotations
 
@@ -16,22 +16,23 @@ from optpc.linalg.lanczos import HIGH, LOW, Lanczos
 from optpc.linalg.operators import Operator
 
 _FIRST_STEPS = 12
-# A time limit cuts a measurement short only past this many steps times rows: a blink.
-_ROWS_ALWAYS_GRANTED = 2_000_000
-# A step on the inverse takes ten or more calls of the user's approximation to it.
+# A measurement with fewer steps times rows than this is so quick that it ignores the time limit.
+_WORK_BEFORE_TIME_LIMIT = 2_000_000
+# A Lanczos step on the inverse calls the user's approximate inverse ten times or more, so this
+# many steps on M itself are tried first.
 _STEPS_BEFORE_INNER_SOLVES = 300
 _MOST_STEPS_AT_ONCE = 200
-# Without a factor, a low end that needs more steps than this is out of CG's reach too.
+# If the smallest eigenvalue needs more steps than this, CG could not solve the system either.
 _MOST_STEPS = 100_000
 # Products cannot tell an eigenvalue this far below the largest from zero.
 _SINGULAR = 50 * EPSILON
-# Beyond this condition number, rounding the matrix to float32 moves its low end.
+# Beyond this condition number, rounding the matrix to float32 moves its smallest eigenvalue.
 _SINGLE_PRECISION_COND = 1e6
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The extreme eigenvalues or singular values. Unless `converged`, they err inward."""
+    """The extreme eigenvalues or singular values. Unless `converged`, `cond` is too low."""
 
     smallest: float
     largest: float
@@ -53,6 +54,9 @@ def no_deadline(grace: float = 0.0) -> bool:
 
 class Pencil:
     """The eigenvalues of diag(s) M diag(s) for any s, and solves with M.
+
+    They are those of the pencil (M, diag(s)⁻²). The smallest comes from Lanczos on inv(M) if
+    there is an inverse, and otherwise from the same Lanczos run as the largest.
 
     The first measurement must be of M itself. It starts on products alone, and turns to a
     factorisation as soon as the steps that it has needed show that one is cheaper.
@@ -80,9 +84,10 @@ class Pencil:
         smallest_at_most: float = inf,
         out_of_time: Deadline = no_deadline,
     ) -> Spectrum:
-        """Both ends to a relative `tolerance`, or less once their ratio passes `give_up_above`.
+        """The extreme eigenvalues, to a relative `tolerance`.
 
-        A known bound `smallest_at_most` lets it give up before it spends on the low end.
+        It stops early once their ratio exceeds `give_up_above`. With a known bound
+        `smallest_at_most`, that can happen before any work on the smallest.
         """
         first, began = self._unscaled is None, time.perf_counter()
         direct = Lanczos(self.operator, scale, self._rng)
@@ -128,22 +133,23 @@ class Pencil:
         return spectrum
 
     def _is_lengthy(self, steps: int) -> bool:
-        return steps * self.operator.size > _ROWS_ALWAYS_GRANTED
+        return steps * self.operator.size > _WORK_BEFORE_TIME_LIMIT
 
     def _seek_inverse(self, direct: Lanczos, began: float, out_of_time: Deadline) -> bool:
         operator = self.operator
         if operator.approximate_inverse is not None:
             if direct.steps > _STEPS_BEFORE_INNER_SOLVES:
                 self.inverse = IterativeInverse(operator)
-        elif operator.factorization_pays(_steps_for_low_end(direct)):
-            # It cannot be cut short, and when it pays it takes a few times the time so far.
+        elif operator.factorization_pays(_steps_for_smallest(direct)):
+            # A factorisation cannot be interrupted, so it starts only if there is time for it.
+            # One that pays takes a few times as long as the steps so far.
             needed = 5 * (time.perf_counter() - began)
             if not (self._is_lengthy(direct.steps) and out_of_time(-needed)):
                 self.inverse = operator.factorize()
         return self.inverse is not None
 
     def estimate(self, scale: Array) -> Spectrum:
-        """A few steps' worth of both ends: a cheap estimate of the condition number from below."""
+        """The extreme Ritz values after a few steps, which give `cond` cheaply from below."""
         direct = Lanczos(self.operator, scale, self._rng)
         direct.advance(_FIRST_STEPS)
         smallest = direct.ritz_value(LOW)
@@ -163,29 +169,30 @@ class Pencil:
         multiple = operator.inner(guess, rhs) / operator.inner(guess, image)
         image *= -multiple
         residual = np.add(image, rhs, out=image)
-        ends = self._unscaled
-        # Enough to halve the error. The next round does the rest.
-        degree = int(np.ceil(0.8 * ends.cond**0.5)) + 1
+        spectrum = self._unscaled
+        # This degree halves the error, which is enough because the caller iterates.
+        degree = int(np.ceil(0.8 * spectrum.cond**0.5)) + 1
         if self.inverse is not None:
             change = solve_columns(operator, residual, steps=4)
         elif degree > self._steps:
             # Few eigenvalues are small, which CG exploits and Chebyshev cannot.
             change = solve_columns(operator, residual, steps=self._steps // 2)
         else:
-            if operator.has_single_precision and ends.cond < _SINGLE_PRECISION_COND:
+            if operator.has_single_precision and spectrum.cond < _SINGLE_PRECISION_COND:
                 residual = residual.astype(np.float32)
-            # On a wider interval it would overshoot by enough for momentum to make it diverge.
-            low = max(ends.smallest, ends.largest * (1.1 / degree) ** 2)
-            change = chebyshev(operator, residual, low, 1.01 * ends.largest, degree)
+            # On a wider interval the polynomial would overshoot inv(M) so far that the caller's
+            # iteration, which has momentum, would diverge.
+            low = max(spectrum.smallest, spectrum.largest * (1.1 / degree) ** 2)
+            change = chebyshev(operator, residual, low, 1.01 * spectrum.largest, degree)
         return multiple * guess + change
 
 
-def _steps_for_low_end(direct: Lanczos) -> float:
-    """The steps so far, less those that only a cluster at the high end has called for."""
-    ends = Spectrum(direct.ritz_value(LOW), direct.ritz_value(HIGH))
-    return min(direct.steps, 3 * ends.cond**0.5)
+def _steps_for_smallest(direct: Lanczos) -> float:
+    """The steps so far, without any that only a cluster of large eigenvalues made necessary."""
+    spectrum = Spectrum(direct.ritz_value(LOW), direct.ritz_value(HIGH))
+    return min(direct.steps, 3 * spectrum.cond**0.5)
 
 
 def _more_steps(done: int, least: int) -> int:
-    """How far to go before the next look, whose own cost grows with the steps done."""
+    """The steps until the next test of convergence, whose cost grows with the steps done."""
     return max(least, min(done // 4, _MOST_STEPS_AT_ONCE), done // 40)

@@ -61,10 +61,8 @@ def as_columns(values: Any, rows: int, name: str) -> tuple[Any, bool]:
         columns = sp.csc_array(columns)
         if not np.isfinite(columns.data).all():
             validation.require_finite(sp.csr_array(columns), name)
-    elif array.ndim == 1:
-        validation.require_finite(columns, name)
-    elif columns.size:
-        # The sum spares a wide block a mask of its own size.
+    else:
+        # A finite sum shows that every entry is finite, without a mask as large as the block.
         with np.errstate(over="ignore", invalid="ignore"):
             suspect = not np.isfinite(columns.sum())
         if suspect:

@@ -1,4 +1,7 @@
-"""Chebyshev's polynomial in M: a solver without inner products, and a preconditioner for CG."""
+"""Chebyshev's polynomial in M: a solver without inner products, and a preconditioner for CG.
+
+Y. Saad, Iterative Methods for Sparse Linear Systems, 2003, chapter 12.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +15,17 @@ import scipy.sparse as sp
 from optpc.linalg import kernels
 from optpc.linalg.arrays import Array, DenseOrSparse, empty_block
 from optpc.linalg.cg import ZERO_CURVATURE
-from optpc.linalg.iterative import chebyshev
+from optpc.linalg.iterative import chebyshev, chebyshev_weights
 from optpc.linalg.operators import Operator
 from optpc.linalg.sparse import SparseOperator
 from optpc.linalg.stopping import StoppingCriterion
 from optpc.solvers.spectrum_bounds import SpectrumBounds
 
-# Residuals outside the interval shrink less than inside it. Reaching down to
-# high * (_REACH / degree)² leaves 1 / cosh(2 _REACH), or 0.5%, of those inside.
+# A preconditioner's interval starts at high * (_REACH / degree)². Within that interval it then
+# reduces the residual to 1 / cosh(2 _REACH), or 0.5%.
 _REACH = 3.0
-# Added in single precision, where the far field of a point source would be denormal, and slow.
+# The solution for a sparse right-hand side can decay into denormal numbers, which are slow.
+# Adding this to a single-precision panel prevents that.
 _FLOOR = 1e-20
 # Single precision can reduce a residual by this factor over the condition number.
 _SINGLE_GAIN = 2e6
@@ -51,10 +55,7 @@ class Polynomial:
 
     @cached_property
     def weights(self) -> Array:
-        """The weights of the three-term recurrence, from the second step on."""
-        rate = (sqrt(self.high) - sqrt(self.low)) / (sqrt(self.high) + sqrt(self.low))
-        steps = np.arange(2, self.degree + 1)
-        return (1 + rate**2) * (1 + rate ** (2 * steps - 2)) / (1 + rate ** (2 * steps))
+        return chebyshev_weights(self.low, self.high, self.degree)
 
 
 class PanelOperator(SparseOperator):
@@ -68,6 +69,7 @@ class PanelOperator(SparseOperator):
         if block.size == len(block):
             return self._kernel.chebyshev(np.ascontiguousarray(block), weights, centre)
         result = empty_block(block.shape, block.dtype)
+        # A row of a panel fills one or two cache lines.
         dtype, line = (np.float32, 16) if polynomial.single else (np.float64, 8)
         for first in range(0, block.shape[1], 2 * line):
             part = block[:, first : first + 2 * line]
@@ -103,10 +105,10 @@ def panel_operator(matrix: DenseOrSparse) -> PanelOperator | None:
 
 
 def preconditioner(
-    operator: Operator, ends: SpectrumBounds, degree: float, *, single: bool
+    operator: Operator, bounds: SpectrumBounds, degree: float, *, single: bool
 ) -> Polynomial:
     """The polynomial of about this degree, or of less if that reaches the lowest eigenvalue."""
-    low, high = max(ends.lowest_seen / 2, ZERO_CURVATURE * ends.high), ends.high
+    low, high = max(bounds.lowest_seen / 2, ZERO_CURVATURE * bounds.high), bounds.high
     steps = max(1, int(min(degree, _REACH * sqrt(high / low) + 1)))
     steps -= 1 - steps % 2
     return Polynomial(operator, high * min(0.25, (_REACH / steps) ** 2), high, steps, single)
@@ -122,8 +124,8 @@ def iterate(
 ) -> tuple[Array, int]:
     """Solve M X = rhs for a spectrum in [low, high]. Returns X and the steps taken.
 
-    The number of steps is known in advance. In single precision they come in a few sweeps,
-    each from a residual in double precision.
+    The number of steps is known in advance. In single precision they are split into a few
+    sweeps of iterative refinement, each from a residual in double precision.
     """
     gain, reduction = _SINGLE_GAIN * low / high, criterion.excess(rhs).max()
     single = isinstance(operator, PanelOperator) and gain > 100 and rhs.shape[1] > 1
@@ -146,5 +148,5 @@ def steps_needed(low: float, high: float, reduction: float) -> int:
 
 
 def lowest_reached(high: float, steps: float, reduction: float) -> float:
-    """The lowest `low` for which so many steps gain that reduction."""
+    """The least `low` for which `steps` steps divide any residual by `reduction`."""
     return high * tanh(acosh(max(reduction, 1)) / (2 * steps)) ** 2

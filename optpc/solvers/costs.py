@@ -1,7 +1,7 @@
 """What the steps of a solve cost, predicted from sizes alone so that no choice depends on a clock.
 
 The unit is the time that one stored entry takes in a sparse product with one vector. The
-ratios are those of a core with wide vector units. They steer speed only, never the answer.
+ratios are those of a core with wide vector units. They affect the speed, never the answer.
 """
 
 from __future__ import annotations
@@ -26,9 +26,9 @@ _UNKNOWN_ROW = 200
 @dataclass(frozen=True)
 class Costs:
     size: int
-    alone: float
+    product: float
     """A product with one vector."""
-    shared: float
+    per_column: float
     """One column's share of a step of a polynomial on a block."""
     fused: bool
     """Whether a polynomial runs without a return to Python."""
@@ -36,18 +36,18 @@ class Costs:
     @classmethod
     def of(cls, matrix: DenseOrSparse, size: int, *, passes: int = 1, fused: bool = False) -> Costs:
         if isinstance(matrix, np.ndarray):
-            alone, shared = _STREAM * matrix.size, 2 * _FLOP * matrix.size
+            product, per_column = _STREAM * matrix.size, 2 * _FLOP * matrix.size
         elif sp.issparse(matrix):
-            alone = matrix.nnz + 4 * size
-            shared = alone * (0.06 if fused else 0.3)
+            product = matrix.nnz + 4 * size
+            per_column = product * (0.06 if fused else 0.3)
         else:
-            alone = shared = _UNKNOWN_ROW * size
+            product = per_column = _UNKNOWN_ROW * size
         unfused = 0 if fused else 12 * _STREAM * size
-        return cls(size, passes * alone, passes * shared + unfused, fused)
+        return cls(size, passes * product, passes * per_column + unfused, fused)
 
-    def share(self, width: int) -> float:
-        """`shared` for a block so wide. A narrow one costs as much as a product or two."""
-        return max(self.shared, min(self.alone, 1.5 * self.alone / width))
+    def column_of(self, width: int) -> float:
+        """`per_column` for this width. A narrow block costs as much as one or two products."""
+        return max(self.per_column, min(self.product, 1.5 * self.product / width))
 
     def cg_step(self, modes: int = 0) -> float:
         """A step of CG on one vector, without its product."""
@@ -55,18 +55,18 @@ class Costs:
 
     def polynomial_step(self) -> float:
         """A step of a polynomial on one vector."""
-        return self.alone + (0 if self.fused else self.cg_step())
+        return self.product + (0 if self.fused else self.cg_step())
 
     def block_step(self, width: int, modes: int = 0) -> float:
         """One column's share of a step of block CG, without its polynomial."""
         flops = self.size * (14 * width + 4 * modes) + 20 * width**2
-        return _FLOP * flops + 20 * _STREAM * self.size + 150 * _CALL / width + 3 * self.shared
+        return _FLOP * flops + 20 * _STREAM * self.size + 150 * _CALL / width + 3 * self.per_column
 
     def ritz(self, candidates: int, modes: int) -> float:
         """Finding the lowest `modes` Ritz vectors among the candidates."""
         flops = self.size * candidates * (2 * candidates + 2 * modes) + 14 * candidates**3
-        return _FLOP * flops + 3 * self.shared * (candidates + modes) + 200 * _CALL
+        return _FLOP * flops + 3 * self.per_column * (candidates + modes) + 200 * _CALL
 
     def optimizer(self) -> float:
         """A typical run of `optimal_scaling`."""
-        return 4000 * (self.alone + 4 * _CALL)
+        return 4000 * (self.product + 4 * _CALL)

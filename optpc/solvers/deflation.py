@@ -1,8 +1,14 @@
-"""The low eigenvectors that earlier work has revealed, taken out of the way of later solves."""
+"""Deflation: approximate low eigenvectors (modes) from earlier solves speed up later ones.
+
+Y. Saad, M. Yeung, J. Erhel and F. Guyomarc'h, A deflated version of the conjugate gradient
+algorithm, 2000. The preconditioner is A-DEF2 of J. M. Tang, R. Nabben, C. Vuik and Y. A. Erlangga,
+Comparison of two-level preconditioners derived from deflation, domain decomposition and multigrid
+methods, 2009.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -10,6 +16,7 @@ import scipy.linalg as sl
 
 from optpc.linalg.arrays import Array, adjoint
 from optpc.linalg.block_cg import whiten
+from optpc.linalg.cg import Preconditioner
 from optpc.linalg.operators import Operator
 
 # Below this share of the largest eigenvalue a mode may be a null vector, and is not divided by.
@@ -21,9 +28,9 @@ _DEPENDENT = 1e-9
 class Deflation:
     """Ritz vectors W of M with Wᴴ M W = I, and the exact solve within their span.
 
-    They are the lowest in the span of the candidates: at `most` so many, with values `below`
-    a limit. `largest` is about the norm of M. With `keep_images` it stores M W too, which
-    saves a product each step.
+    They are the lowest in the span of the candidates. `most` limits their number, and `below`
+    their Ritz values. `largest` is about the norm of M. With `keep_images` it stores M W too,
+    which saves a product each step.
     """
 
     def __init__(
@@ -44,7 +51,7 @@ class Deflation:
         for block, begin, end in zip(candidates, edges, edges[1:], strict=False):
             energies[:end, begin:end] = adjoint(span[:, :end]) @ operator.multiply(block)
         energies = np.triu(energies) + adjoint(np.triu(energies, 1))
-        # The shift keeps null vectors from growing without bound.
+        # Without the shift, normalising a null vector in the norm of M would divide by zero.
         shifted = energies + _NULL * largest * gram
         inverse, _ = whiten(shifted, shifted.diagonal().real, _DEPENDENT)
         reciprocals, vectors = sl.eigh(adjoint(inverse) @ gram @ inverse, driver="evd")
@@ -65,7 +72,7 @@ class Deflation:
         """The best solution of M x = residual among the modes."""
         return cast(Array, self.modes @ (adjoint(self.modes) @ residual))
 
-    def after(self, smooth: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    def after(self, smooth: Preconditioner) -> Preconditioner:
         """The preconditioner that first smooths, then solves for the modes in what is left.
 
         It is symmetric on residuals from which `solve` has removed the modes, and it removes

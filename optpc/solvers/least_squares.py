@@ -84,6 +84,17 @@ def lsqr(
     var : ndarray
         Zeros, unless `calc_var` is set.
 
+    See Also
+    --------
+    lsmr : The same problem, by MINRES on the normal equations in place of CG.
+    LeastSquaresPreconditioner : The optimal M.
+    Solver : Least squares for many right-hand sides.
+
+    References
+    ----------
+    C. C. Paige and M. A. Saunders, LSQR: An algorithm for sparse linear equations and sparse
+    least squares, ACM Transactions on Mathematical Software 8, 1982.
+
     Examples
     --------
     >>> import optpc
@@ -96,8 +107,8 @@ def lsqr(
     m, n = system.shape
     if calc_var and system.row is not None:
         raise ValueError(
-            "calc_var needs inv(Aᴴ A + damp² I), which a wide A with no damping does not have. "
-            "Leave it out, or pass damp= to the solver and to LeastSquaresPreconditioner."
+            "calc_var needs inv(A^H A + damp^2 I), which a wide A with no damping does not "
+            "have. Leave it out, or pass damp= to the solver and to LeastSquaresPreconditioner."
         )
 
     def iterate(B: Any, rhs: Array, atol: float, btol: float, conlim: float, limit: int) -> _Pass:
@@ -140,6 +151,16 @@ def lsmr(
         What `optpc.lsqr` calls x, istop, itn, r2norm, arnorm, anorm, acond and xnorm. As in
         SciPy, `normr` includes the damping term.
 
+    See Also
+    --------
+    lsqr : The same problem, by CG on the normal equations in place of MINRES.
+    LeastSquaresPreconditioner : The optimal M.
+
+    References
+    ----------
+    D. C.-L. Fong and M. A. Saunders, LSMR: An iterative algorithm for sparse least-squares
+    problems, SIAM Journal on Scientific Computing 33, 2011.
+
     Examples
     --------
     >>> import optpc
@@ -180,6 +201,8 @@ class _Pass(NamedTuple):
 
 @dataclass(frozen=True)
 class _Rules:
+    """The user's stopping rules."""
+
     atol: float
     btol: float
     conlim: float
@@ -208,7 +231,7 @@ def _non_negative(name: str, value: Any, default: float) -> float:
     return float(value)
 
 
-class _Verdict(NamedTuple):
+class _Convergence(NamedTuple):
     """The user's two stopping tests: the code if one holds, and by what factor each is missed."""
 
     istop: int | None
@@ -216,35 +239,37 @@ class _Verdict(NamedTuple):
     slope_miss: float
 
 
-def _judge(system: ScaledSystem, rules: _Rules, x: Array, r: Residual, size: float) -> _Verdict:
+def _test_convergence(
+    system: ScaledSystem, rules: _Rules, x: Array, r: Residual, size: float
+) -> _Convergence:
     terms, slope = system.norm * norm(x), norm(r.slope) / system.norm
     wanted, noise = rules.btol * size + rules.atol * terms, _NOISE * (size + terms)
     if r.norm <= wanted:
-        return _Verdict(_SOLVED, 0, 0)
+        return _Convergence(_SOLVED, 0, 0)
     if slope <= rules.atol:
-        return _Verdict(_LEAST, 0, 0)
+        return _Convergence(_LEAST, 0, 0)
     if r.norm <= noise:
-        return _Verdict(_SOLVED_TO_ROUNDING, 0, 0)
+        return _Convergence(_SOLVED_TO_ROUNDING, 0, 0)
     if slope * r.norm <= noise:
-        return _Verdict(_LEAST_TO_ROUNDING, 0, 0)
-    return _Verdict(None, r.norm / max(wanted, noise), slope / max(rules.atol, noise / r.norm))
+        return _Convergence(_LEAST_TO_ROUNDING, 0, 0)
+    return _Convergence(None, r.norm / max(wanted, noise), slope / max(rules.atol, noise / r.norm))
 
 
 def _solve(
     system: ScaledSystem, iterate: Callable[..., _Pass], rules: _Rules
 ) -> tuple[Array, int, int, Residual, float, Array]:
-    """Run SciPy's solver on the residual, again with tighter tolerances while the user's fail."""
+    """Run SciPy's solver, and restart it with tighter tolerances until the user's tests hold."""
     x = system.x0.astype(system.dtype)
     r = system.residual(x)
     iterations, acond, var = 0, 0.0, np.zeros(len(x))
     if not (r.slope.any() and system.norm):
         return x, _EXACT, iterations, r, acond, var
-    # With b = 0 nothing is small beside b, so the first residual stands in for it.
+    # For b = 0, btol refers to the first residual.
     size = norm(system.b) or r.norm
     asked = rules.atol, rules.btol * size / r.norm
     on_a, on_b = system.leniency(r, max(asked))
     atol, btol = asked[0] / on_a, asked[1] / on_b
-    istop, least_miss, setbacks = _LIMIT, inf, 0
+    istop, least_miss, stalls = _LIMIT, inf, 0
     while iterations < rules.limit:
         operator, scales = system.scaled_operator()
         rhs = system.weighted(r.vector / r.norm)
@@ -258,39 +283,41 @@ def _solve(
             # Each pass estimates the variances from below.
             var = np.maximum(var, scales * done.var.reshape(len(x), -1).sum(axis=1) * scales)
         cut_short = done.istop in (_CONLIM, _ROUNDING, _LIMIT)
-        verdict = _judge(system, rules, x, r, size)
+        test = _test_convergence(system, rules, x, r, size)
         # A pass need not meet its own tolerances, which are tighter than the user's.
-        if verdict.istop is not None and (least_miss < inf or not cut_short or done.meets(*asked)):
-            return x, verdict.istop, iterations, r, acond, var
+        if test.istop is not None and (least_miss < inf or not cut_short or done.meets(*asked)):
+            return x, test.istop, iterations, r, acond, var
         if cut_short:
             istop = done.istop
             break
-        miss = min(verdict.residual_miss, verdict.slope_miss)
-        setbacks = 0 if miss < least_miss / 1.2 else setbacks + 1
+        miss = min(test.residual_miss, test.slope_miss)
+        stalls = 0 if miss < least_miss / 1.2 else stalls + 1
         least_miss = min(least_miss, miss)
         if system.row is not None and done.istop in (_EXACT, _LEAST, _LEAST_TO_ROUNDING):
             # A x = b has no solution, so the row scales moved the minimum. Go on without them.
-            system.row, least_miss, setbacks = None, inf, 0
+            system.row, least_miss, stalls = None, inf, 0
             atol, btol = rules.atol, rules.btol * size / r.norm
             continue
-        if setbacks == 3:
+        if stalls == 3:
             istop = _ROUNDING
             break
-        margin = 0.5 * 0.1**setbacks
+        margin = 0.5 * 0.1**stalls
         reached = done.arnorm / (done.anorm * done.rnorm) if done.anorm * done.rnorm else 0.0
-        atol = margin * min(atol, reached / verdict.slope_miss)
-        btol = margin / verdict.residual_miss
-    _report(istop, rules, iterations, r.norm / size, norm(r.slope) / system.norm)
+        atol = margin * min(atol, reached / test.slope_miss)
+        btol = margin / test.residual_miss
+    _warn_unconverged(istop, rules, iterations, r.norm / size, norm(r.slope) / system.norm)
     return x, istop, iterations, r, acond, var
 
 
-def _report(istop: int, rules: _Rules, iterations: int, residual: float, slope: float) -> None:
+def _warn_unconverged(
+    istop: int, rules: _Rules, iterations: int, residual: float, slope: float
+) -> None:
     cause = {
         _CONLIM: f"the condition number seems to exceed conlim={rules.conlim:g}. Raise it, or damp",
         _ROUNDING: "rounding errors allow no more progress. Raise atol and btol, or damp",
         _LIMIT: f"the iteration limit was reached. Raise {rules.limit_name}",
     }[istop]
     warn(
-        f"not converged after {iterations} iterations, at ‖r‖ / ‖b‖ = {residual:.2g} and "
-        f"‖Aᴴ r‖ / (‖A‖ ‖r‖) = {slope:.2g}: {cause}."
+        f"not converged after {iterations} iterations, at |r| / |b| = {residual:.2g} and "
+        f"|A^H r| / (|A| |r|) = {slope:.2g}: {cause}."
     )

@@ -1,6 +1,7 @@
-"""One solve with SciPy under a given scaling, watched in the units of the user's system.
+"""One solve with SciPy under a given scaling, with its residuals in the user's units.
 
-The comparison counts these iterations, and the picture draws these residuals.
+`optpc compare` counts these iterations, and `optpc.plot` draws these residuals. They run SciPy's
+solvers and not ours, because they predict what a user of SciPy will see.
 """
 
 from __future__ import annotations
@@ -28,8 +29,8 @@ SOLVERS = {
     "bicgstab": "BiCGStab",
 }
 TOLERANCE = 1e-6
-# SciPy tests the scaled residual. This lets it stop only where it could not go on.
-_NEVER = 1e-25
+# SciPy's own test is on the scaled residual, so it gets a tolerance that it cannot meet.
+_UNREACHABLE_RTOL = 1e-25
 
 Scales = tuple[Array, Array]
 
@@ -39,7 +40,7 @@ def baseline_name(side: Side) -> str:
 
 
 @dataclass(frozen=True)
-class Course:
+class ConvergenceHistory:
     """The relative residuals from the start on, and the solver's own time for an iteration."""
 
     residuals: list[float]
@@ -87,7 +88,7 @@ class MonitoredSolve:
         self.solver = fitting[0] if solver == "auto" else solver
 
     def limit(self, entries: float) -> int:
-        """The iterations to wait for: 20 for each unknown, or as many as read so many entries."""
+        """The iteration limit: 20 for each unknown, unless those would read over `entries`."""
         m, n = self.matrix.shape
         each = (self.matrix.size + 5 * (m + n)) * (2 if self.solver in ("cgnr", "bicgstab") else 1)
         return int(max(min(20 * min(m, n), 20_000, entries / each), 1000))
@@ -113,7 +114,7 @@ class MonitoredSolve:
         return row, col
 
     def random_rhs(self, count: int) -> Array:
-        """Gaussian columns, or their images where others might have no solution."""
+        """Gaussian columns, or columns from the range of A if others may have no solution."""
         rng, (m, n) = np.random.default_rng(0), self.matrix.shape
         if self.least_squares or self.has_full_row_rank:
             return rng.standard_normal((count, self._rows)).T
@@ -127,25 +128,25 @@ class MonitoredSolve:
         peak = abs(matrix).max()
         return matrix / peak, row, col / peak
 
-    def run(self, scales: Scales, b: Array, tolerance: float, limit: int) -> Course:
+    def run(self, scales: Scales, b: Array, tolerance: float, limit: int) -> ConvergenceHistory:
         """Iterate from zero until the recomputed residual is `tolerance` times the first."""
         B, row, col = self.scaled(self.usable(scales))
-        flipped = stored_adjoint(B) if self.solver == "cgnr" else None
+        Bh = stored_adjoint(B) if self.solver == "cgnr" else None
         rhs = row * np.pad(b, (0, len(row) - len(b)))
         rhs = (rhs / (np.abs(rhs).max() or 1)).astype(np.result_type(B.dtype, rhs.dtype))
         if self.least_squares:
-            # As in Solver: the plain norm alone would overlook the unknowns of short columns.
+            # As in Solver, the plain norm alone would overlook the unknowns of short columns.
             weights = np.column_stack([col.min() / col, _reciprocal(column_norms(B))])
         else:
             weights = (row.min() / row)[:, None]
 
         def sizes(residual: Array) -> Array:
-            defect = flipped @ residual if self.least_squares else residual
+            defect = Bh @ residual if self.least_squares else residual
             return norms(weights * defect[:, None])
 
         first, residuals, watching = sizes(rhs), [1.0], 0.0
         if not first.all():
-            return Course([0.0], True, 0.0)
+            return ConvergenceHistory([0.0], True, 0.0)
 
         def watch(y: Array) -> None:
             nonlocal watching
@@ -155,26 +156,26 @@ class MonitoredSolve:
             if not tolerance < residuals[-1] < np.inf:
                 raise _FinishedError
 
-        operator, target = self._posed(B, flipped, rhs)
+        operator, target = self._system_for_scipy(B, Bh, rhs)
         iterate = getattr(sla, self.solver.removesuffix("nr"))
         with single_blas_thread(), np.errstate(all="ignore"), suppress(_FinishedError):
             began = time.perf_counter()
-            y, _ = iterate(operator, target, rtol=_NEVER, maxiter=limit, callback=watch)
+            y, _ = iterate(operator, target, rtol=_UNREACHABLE_RTOL, maxiter=limit, callback=watch)
             if len(residuals) <= limit:
                 # The solver ended by itself, perhaps in a step that it did not report.
                 watch(y)
         seconds = (time.perf_counter() - began - watching) / max(len(residuals) - 1, 1)
-        return Course(residuals, residuals[-1] <= tolerance, seconds)
+        return ConvergenceHistory(residuals, residuals[-1] <= tolerance, seconds)
 
-    def _posed(
-        self, B: DenseOrSparse, flipped: DenseOrSparse, rhs: Array
+    def _system_for_scipy(
+        self, B: DenseOrSparse, Bh: DenseOrSparse, rhs: Array
     ) -> tuple[DenseOrSparse, Array]:
         n = B.shape[1]
         if self.solver == "cgnr":
-            gram = sla.LinearOperator((n, n), lambda y: flipped @ (B @ y), dtype=rhs.dtype)
-            return gram, flipped @ rhs
+            gram = sla.LinearOperator((n, n), lambda y: Bh @ (B @ y), dtype=rhs.dtype)
+            return gram, Bh @ rhs
         if self.solver == "minres" and rhs.dtype.kind == "c":
-            # SciPy's MINRES is for real numbers. On pairs of them it takes the same steps.
+            # SciPy's MINRES takes only real numbers. The real form of B gives the same steps.
             pairs = sla.LinearOperator(
                 (2 * n, 2 * n), lambda y: (B @ y.view(complex)).view(float), dtype=float
             )

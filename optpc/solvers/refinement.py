@@ -1,7 +1,7 @@
-"""The outer loop: correct, recompute the residual from A itself, and repeat while that helps.
+"""Iterative refinement: correct x, recompute the residual from A, and repeat while that helps.
 
-Whatever the inner iterations lose to rounding, single precision or a dropped direction shows
-here, so no column is called solved on the word of a recurrence.
+The inner iterations can lose accuracy to rounding, single precision or a dropped direction. So
+only the recomputed residual decides whether a column has converged.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from optpc.solvers.errors import IndefiniteError
 from optpc.solvers.strategy import Strategy
 from optpc.solvers.systems import System
 
-# The inner iterations aim this far below the tolerance: at first, and after a miss.
+# The inner iterations aim at these shares of the tolerance, in the first and in later rounds.
 _FIRST_MARGIN, _LATER_MARGIN = 0.95, 0.3
 # A round that leaves more than this share of the residual has stalled.
 _PROGRESS = 0.7
@@ -71,8 +71,8 @@ def _refine(
     if start is None:
         x = np.zeros((system.A.shape[1], count), rhs.dtype)
     else:
-        # A zero right-hand side leaves rtol nothing to refer to. Zero solves it exactly, but
-        # where the solution nearest to the start is wanted, the first residual must serve.
+        # For b = 0, rtol * norm(b) is zero, so x = 0 is returned. A wide system must instead
+        # give the solution nearest to the start, and there rtol refers to the first residual.
         x = np.where((reference[0] > 0) | (system.side == "left"), start, 0)
         residuals, defect, sizes = _assess(system, rhs, x)
         reference = np.where(reference > 0, reference, sizes)
@@ -81,34 +81,34 @@ def _refine(
         limits = np.maximum(np.minimum(share, 1e100) * reference, rounding)
     iterations, stalls = np.zeros(count, int), np.zeros(count, int)
     # A column on which the chosen method stalls gets one more chance, with plain CG.
-    chances = (method,) if method == "chebyshev" else (method, "plain")
+    methods = (method,) if method == "chebyshev" else (method, "plain")
     margin = _FIRST_MARGIN
     while True:
-        unsolved = ~(sizes <= limits).all(axis=0) & (iterations < maxiter) & (stalls < len(chances))
+        unsolved = ~(sizes <= limits).all(axis=0) & (iterations < maxiter) & (stalls < len(methods))
         if not unsolved.any():
             break
         level = stalls[unsolved].min()
         chosen = np.flatnonzero(unsolved & (stalls == level))
         part = slice(None) if len(chosen) == count else chosen
         budget = maxiter - int(iterations[part].max())
-        trial, steps = _correct(
-            strategy, defect[:, part], margin * limits[:, part], budget, chances[level]
+        new_x, steps = _correct(
+            strategy, defect[:, part], margin * limits[:, part], budget, methods[level]
         )
-        trial += x[:, part]
-        new_residuals, new_defect, new_sizes = _assess(system, rhs[:, part], trial)
+        new_x += x[:, part]
+        new_residuals, new_defect, new_sizes = _assess(system, rhs[:, part], new_x)
         iterations[part] += steps
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             units = np.maximum(sizes[:, part], limits[:, part])
             ratios = np.where(new_sizes <= limits[:, part], 0, new_sizes / units)
         change = ratios.max(axis=0)
-        # CG lowers the error even while the residual rises, so a run that was cut short counts.
+        # CG lowers the error even while the residual rises, so a run that was cut short is kept.
         kept = change < (np.where(2 * steps > budget, _TOLERATED_RISE, 1))
         stalls[chosen[~(change < _PROGRESS)]] += 1
         if len(chosen) == count and kept.all():
-            x, residuals, defect, sizes = trial, new_residuals, new_defect, new_sizes
+            x, residuals, defect, sizes = new_x, new_residuals, new_defect, new_sizes
         else:
             defect, sizes, to = defect.copy(), sizes.copy(), chosen[kept]
-            x[:, to], residuals[to] = trial[:, kept], new_residuals[kept]
+            x[:, to], residuals[to] = new_x[:, kept], new_residuals[kept]
             defect[:, to], sizes[:, to] = new_defect[:, kept], new_sizes[:, kept]
         margin = _LATER_MARGIN
     relative = sizes[0] / np.where(reference[0] > 0, reference[0], 1)
@@ -147,13 +147,11 @@ def _correct(
     peaks = weights.max(axis=1, keepdims=True)
     weights /= peaks
     weights *= weights
-    # No single run can gain more digits than there are.
+    # One run cannot reduce the residual by more than the machine precision.
     least = np.maximum(EPSILON**2 * (weights @ (rhs.conj() * rhs).real), 1e-200)
-    criterion = StoppingCriterion(
-        weights, np.maximum(np.minimum(limits / peaks / lengths, 1e50) ** 2, least)
-    )
+    squares = np.maximum(np.minimum(limits / peaks / lengths, 1e50) ** 2, least)
     try:
-        change, steps = strategy.correct(rhs, criterion, budget, method)
+        change, steps = strategy.correct(rhs, StoppingCriterion(weights, squares), budget, method)
     except NotPositiveDefiniteError as error:
         raise IndefiniteError(error.evidence) from None
     change *= lengths

@@ -35,6 +35,17 @@ class Solution:
         The methods that were used, joined by "+".
     seconds : float
         The time of this call, with any set-up that it did.
+
+    See Also
+    --------
+    Solver.solve : Returns a `Solution`.
+
+    Examples
+    --------
+    >>> import optpc
+    >>> result = optpc.Solver([[4.0, 1.0], [1.0, 3.0]]).solve([[6.0, 4.0], [7.0, 1.0]])
+    >>> result.x[:, 0].round(6), result.converged
+    (array([1., 2.]), array([ True,  True]))
     """
 
     x: Array

@@ -1,4 +1,4 @@
-"""The ends of the spectrum, found no more exactly than the next decision needs."""
+"""Bounds on the extreme eigenvalues, from no more Lanczos steps than a decision needs."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _HIGH_MARGIN, _LOW_MARGIN = 0.04, 0.2
 
 
 class SpectrumBounds:
-    """`high` bounds the eigenvalues of M. `cond` is what a scaling claims for M, if anything."""
+    """`high` is above the eigenvalues of M. `cond` is the condition number a scaling reports."""
 
     def __init__(self, operator: Operator, rng: np.random.Generator, cond: float | None) -> None:
         self._lanczos = lanczos = Lanczos(operator, np.ones(operator.rows), rng)
@@ -28,9 +28,10 @@ class SpectrumBounds:
         if self.lowest_seen < -NEGATIVE_CURVATURE * abs(largest):
             raise IndefiniteError("it has a negative eigenvalue")
         self.high = (1 + _HIGH_MARGIN) * largest or 1.0
-        # A scaling of this very matrix leaves a largest eigenvalue of one. It may be another's.
-        believed = cond and abs(largest - 1) < _HIGH_MARGIN and self.lowest_seen > 0.99 / cond
-        self._known = 0.98 / cond if cond and believed else None
+        # The scaling may have been made for another matrix. Its `cond` is used only if the Ritz
+        # values agree with it: a scaling of this matrix leaves a largest eigenvalue of one.
+        agrees = cond and abs(largest - 1) < _HIGH_MARGIN and self.lowest_seen > 0.99 / cond
+        self._known = 0.98 / cond if cond and agrees else None
 
     @property
     def lowest_seen(self) -> float:
@@ -38,7 +39,7 @@ class SpectrumBounds:
         return self._lanczos.ritz_value(LOW)
 
     def low(self, most_steps: float, floor: float = 0) -> float | None:
-        """A little less than the lowest eigenvalue, if that soon proves to be above `floor`."""
+        """A bound just below the lowest eigenvalue, if `most_steps` show it to exceed `floor`."""
         if self._known is not None:
             return self._known if self._known > floor else None
         lanczos, floor = self._lanczos, max(floor, 10 * ZERO_CURVATURE * self.high)

@@ -20,17 +20,17 @@ from optpc.options import Options
 from optpc.reductions.base import ColumnReduction, pose
 
 
-def trials_of(A):
+def counter_of(A):
     units = A.diagonal() ** -0.5
     return IterationCounter(DenseOperator(units[:, None] * A * units), units, 10_000, lambda: False)
 
 
-def test_trials_count_as_scipy_does_in_the_unscaled_norm(rng):
+def test_the_counts_are_scipys_in_the_unscaled_norm(rng):
     units = np.exp(3 * rng.standard_normal(144))
     A = units[:, None] * (oracle.laplacian(12, 12).toarray() + np.eye(144)) * units
-    trials, B = trials_of(A), rng.standard_normal((144, 12))
+    counter, B = counter_of(A), rng.standard_normal((144, 12))
     scalings = [spread * rng.standard_normal(144) for spread in (0, 0.1, 0.2)]
-    counts = trials.count(scalings, trials.units[:, None] * B)
+    counts = counter.count(scalings, counter.units[:, None] * B)
     for (which, probe), count in np.ndenumerate(counts):
         steps, M = [], sp.diags_array(np.exp(scalings[which]) / A.diagonal())
         cg(A, B[:, probe], M=M, rtol=1e-6, callback=steps.append)
@@ -38,21 +38,21 @@ def test_trials_count_as_scipy_does_in_the_unscaled_norm(rng):
 
 
 def test_a_loser_is_not_waited_for(rng):
-    trials = trials_of(oracle.laplacian(8, 8).toarray())
+    counter = counter_of(oracle.laplacian(8, 8).toarray())
     scalings = [3 * rng.standard_normal(64), np.zeros(64)]
-    counts = trials.count(scalings, rng.standard_normal((64, 2)), slack=1.1)
+    counts = counter.count(scalings, rng.standard_normal((64, 2)), slack=1.1)
     assert np.isinf(counts[0]).all()
     assert (counts[1] < 64).all()
 
 
 def test_a_gain_on_one_probe_alone_is_taken_for_luck(rng):
     A = oracle.laplacian(8, 8).toarray() + np.diag(rng.random(64))
-    trials, B = trials_of(A), rng.standard_normal((64, 8))
+    counter, B = counter_of(A), rng.standard_normal((64, 8))
     B[:, 0] = np.linalg.eigh(A)[1][:, 0]
-    B *= trials.units[:, None]
-    search = Search(trials, RightHandSides(B, B), rng, lambda logs: logs)
+    B *= counter.units[:, None]
+    search = Search(counter, RightHandSides(B, B), rng, lambda logs: logs)
     search.best = np.log(A.diagonal())
-    jacobi, unscaled = trials.count([search.baseline, search.best], B).mean(axis=1)
+    jacobi, unscaled = counter.count([search.baseline, search.best], B).mean(axis=1)
     assert unscaled < jacobi
     assert not search.select().logs.any()
 
@@ -64,9 +64,9 @@ def test_square_root_product(rng):
     assert np.diag(basis.T @ root @ basis) == pytest.approx(values**0.5, rel=0.03, abs=1e-9)
 
 
-def test_windows_clip_the_diagonal_at_its_quantiles(rng):
+def test_the_diagonal_is_clipped_at_its_quantiles(rng):
     entries = np.exp(5 * rng.standard_normal(200))
-    diagonal = clipped_jacobi.Diagonal(DenseOperator(np.eye(200)), entries**-0.5)
+    diagonal = clipped_jacobi.LogDiagonal(DenseOperator(np.eye(200)), entries**-0.5)
     ends = np.quantile(entries, [0.3, 0.9], method="inverted_cdf")
     assert np.exp(diagonal.clipped((0.3, 0.9))) == pytest.approx(entries / np.clip(entries, *ends))
     assert not diagonal.clipped((0, 1)).any()

@@ -1,7 +1,7 @@
-"""The search: rounds of proposals, judged by trial, and a last trial against the baseline.
+"""A local search for the scaling with the fewest CG iterations.
 
-No model of CG is good enough to trust. The spectrum suggests scalings, and only counted
-iterations choose among them.
+No model predicts CG well enough. So the diagonal and the spectrum only propose scalings, and
+counted iterations choose among them. The best must then beat the baseline on a validation set.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from optpc.methods.iterations.counting import IterationCounter, RightHandSides
 # One right-hand side cannot rank scalings that are closer than this.
 _SLACK = 1.04
 _FINALISTS = 3
-_PLAYOFF_PROBES = 2
+_FURTHER_COLUMNS = 2
 # Another cycle of proposals follows one that left at most this share of the iterations.
 _WORTH_REPEATING = 0.93
 _MOST_CYCLES = 3
@@ -45,17 +45,18 @@ class Search:
 
     def __init__(
         self,
-        trials: IterationCounter,
-        probes: RightHandSides,
+        counter: IterationCounter,
+        rhs: RightHandSides,
         rng: np.random.Generator,
         admit: Callable[[Array], Array],
     ) -> None:
-        self._trials, self._probes, self._rng, self._admit = trials, probes, rng, admit
-        self._operator = trials.operator
-        self._diagonal = clipped_jacobi.Diagonal(trials.operator, trials.units)
-        self.baseline = self.best = self._prepared(np.zeros(trials.operator.rows))
-        trials.baseline = self.baseline
-        self._count = float(trials.limit)
+        self._counter, self._rhs, self._rng, self._admit = counter, rhs, rng, admit
+        self._operator = counter.operator
+        self._diagonal = clipped_jacobi.LogDiagonal(counter.operator, counter.units)
+        self.baseline = self.best = self._normalized(np.zeros(counter.operator.rows))
+        counter.baseline = self.baseline
+        self._count = float(counter.limit)
+        # The iterations of `best`, as a share of the baseline's.
         self._share = 1.0
         self._runners_up: list[Array] = []
 
@@ -65,7 +66,7 @@ class Search:
         The suggestions enter the first round.
         """
         diagonal = self._diagonal
-        winner = self._hold(
+        winner = self._compare(
             [
                 *map(diagonal.clipped, clipped_jacobi.COARSE),
                 *(share * diagonal.logs for share in (0.1, 0.3)),
@@ -74,21 +75,22 @@ class Search:
         )
         yield True
         if winner is not None and winner < len(clipped_jacobi.COARSE):
-            self._hold(
+            self._compare(
                 [*map(diagonal.clipped, clipped_jacobi.neighbours(clipped_jacobi.COARSE[winner]))]
             )
             yield True
         for remaining in reversed(range(_MOST_CYCLES)):
             origin, share = self.best, self._share
-            self._hold(self._reshaped())
+            self._compare(self._reshaped())
             yield True
-            self._hold(self._recombined(origin))
+            self._compare(self._recombined(origin))
             more = remaining > 0 and self._share <= _WORTH_REPEATING * share
             yield more
             if not more:
                 return
 
     def _reshaped(self) -> list[Array]:
+        """The proposals of `spectral`, for the modes that 1/30 to 1/4 of the iterations leave."""
         operator, rng, best = self._operator, self._rng, self.best
         degrees = sorted({max(2, int(self._count * share)) for share in (1 / 30, 1 / 10, 1 / 4)})
         proposals = []
@@ -100,50 +102,54 @@ class Search:
         return [*proposals, *(best + share * flat for share in (0.3, 1, 1.5))]
 
     def _recombined(self, origin: Array) -> list[Array]:
-        """Along the last step, and across it."""
+        """Scalings near `best`: along the step from `origin`, and toward the runners-up."""
         best, step = self.best, self.best - origin
         across = [(best + other) / 2 for other in self._runners_up]
         tilts = [best + share * self._diagonal.logs for share in (-0.03, 0.05)]
         mean = np.mean([best, *self._runners_up], axis=0)
         return [mean, *across[:2], best - 0.3 * step, best + 0.3 * step, *tilts]
 
-    def _prepared(self, logs: Array) -> Array:
+    def _normalized(self, logs: Array) -> Array:
         logs = self._admit(logs)
         return logs - self._operator.processes.sum(float(logs.sum())) / self._operator.size
 
-    def _hold(self, proposals: Sequence[Array]) -> int | None:
-        """One round. Returns the index of the proposal that replaced `best`, if one did."""
+    def _compare(self, proposals: Sequence[Array]) -> int | None:
+        """One round. Returns the index of the proposal that replaced `best`, if one did.
+
+        All proposals are counted on one right-hand side, and the best few on some more.
+        """
         operator = self._operator
-        field, indices = [self.best], [-1]
-        for index, logs in enumerate(map(self._prepared, proposals)):
+        scalings, indices = [self.best], [-1]
+        for index, logs in enumerate(map(self._normalized, proposals)):
             if operator.processes.any(not (np.abs(logs) < _LARGEST_LOG).all()):
                 continue
-            distances = operator.processes.sum(np.array([((logs - o) ** 2).sum() for o in field]))
-            if distances.min() > _SAME**2 * operator.size:
-                field.append(logs)
+            squares = np.array([((logs - other) ** 2).sum() for other in scalings])
+            if operator.processes.sum(squares).min() > _SAME**2 * operator.size:
+                scalings.append(logs)
                 indices.append(index)
-        heat = self._trials.count(field, self._probes.draw(1), slack=_SLACK)[:, 0]
-        ranked = [k for k in np.argsort(heat, kind="stable") if k and np.isfinite(heat[k])]
+        first = self._counter.count(scalings, self._rhs.draw(1), slack=_SLACK)[:, 0]
+        ranked = [k for k in np.argsort(first, kind="stable") if k and np.isfinite(first[k])]
         finalists = [0, *ranked[:_FINALISTS]]
-        self._count = min(self._count, heat.min())
+        self._count = min(self._count, first.min())
         self._runners_up = []
         if len(finalists) == 1:
             return None
-        field = [field[k] for k in finalists]
-        playoff = self._trials.count(field, self._probes.draw(_PLAYOFF_PROBES), slack=_SLACK)
-        totals = playoff.sum(axis=1) + heat[finalists]
+        scalings = [scalings[k] for k in finalists]
+        further = self._counter.count(scalings, self._rhs.draw(_FURTHER_COLUMNS), slack=_SLACK)
+        totals = further.sum(axis=1) + first[finalists]
         order = np.argsort(totals, kind="stable")
-        self.best, *self._runners_up = (field[k] for k in order)
+        self.best, *self._runners_up = (scalings[k] for k in order)
         if order[0] == 0:
             return None
-        # A trial that was not waited for took at least this much longer than the winner's.
+        # An abandoned count is infinite, and a gain of 10% is assumed in its place.
         self._share *= totals[order[0]] / totals[0] if np.isfinite(totals[0]) else 0.9
         return cast("int | None", indices[finalists[order[0]]])
 
     def select(self) -> Selection:
-        """`best` if it beats the baseline by more than luck would, or else the baseline."""
-        field = [self.baseline] if self.best is self.baseline else [self.baseline, self.best]
-        counts = np.minimum(self._trials.count(field, self._probes.validation), self._trials.limit)
+        """`best` if it beats the baseline by more than chance explains, or else the baseline."""
+        scalings = [self.baseline] if self.best is self.baseline else [self.baseline, self.best]
+        counter = self._counter
+        counts = np.minimum(counter.count(scalings, self._rhs.validation), counter.limit)
         baseline, saved = float(counts[0].mean()), counts[0] - counts[-1]
         error = saved.std(ddof=1) / len(saved) ** 0.5 if len(saved) > 1 else 0.0
         if saved.mean() > _STANDARD_ERRORS * error:

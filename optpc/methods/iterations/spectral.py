@@ -1,9 +1,10 @@
-"""Scalings that reshape the spectrum where CG feels it, found with random probe vectors.
+"""Scalings that reshape the spectrum in favour of CG, found with random vectors.
 
 For B = S M S, raising log sⱼ² moves log λᵢ by |vᵢⱼ|². So the gradient of Σ f(log λᵢ) is the
 diagonal of a function of B, which is the mean square of the rows of filtered random vectors.
-CG depends on the top of the spectrum and on all the modes at the bottom, not on the lowest
-alone, and a scaling is stationary where the two ends put equal mass on every row.
+CG depends on the largest eigenvalues and on all the small ones, not on the smallest alone. The
+mass of some eigenvectors (modes) on row j is their Σ |vᵢⱼ|², and a scaling is stationary where
+the high and the low modes have equal mass on every row.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from optpc.linalg.cg import ConjugateGradients
 from optpc.linalg.operators import Operator
 
 _WIDTH = 4 * LANES
-# Rows with less than this share of the mean mass at both ends are left as they are.
+# Rows with less than this share of the mean mass, both high and low, are left as they are.
 _FLOOR = 0.05
 _BALANCING_STEPS = 12
 _FLATTENING_STEPS = 6
@@ -26,7 +27,7 @@ _SWEEP_MOMENTUM = 0.6
 
 
 def _signs(operator: Operator, rng: np.random.Generator, *, single: bool) -> Array:
-    """Random signs have no variance on the diagonal, which Gaussians have."""
+    """Random signs, which estimate a diagonal with less variance than Gaussians do."""
     dtype = np.float32 if single and operator.has_single_precision else operator.dtype
     return (2 * rng.integers(2, size=(operator.rows, _WIDTH), dtype=np.int8) - 1).astype(dtype)
 
@@ -67,7 +68,7 @@ def _low_pass(
 def low_masses(
     operator: Operator, logs: Array, degrees: Sequence[int], rng: np.random.Generator
 ) -> list[Array]:
-    """For each degree, the mass on each row of the modes that it leaves, as vectors of M."""
+    """For each degree, the mass of the modes that so many steps leave, in the units of M."""
     block = _signs(operator, rng, single=False)
     residuals = _low_pass(operator, logs, block, degrees)
     return [squared_row_norms(residual) * np.exp(logs) for residual in residuals]
