@@ -2,6 +2,10 @@
 
 `breast_cancer`, `breast_cancer_gram` and `elastic_ball` need the ``gallery`` extra. The others
 need only NumPy and SciPy. None downloads anything, and each call returns the same new matrix.
+
+See Also
+--------
+optpc.read_matrix : Reads a problem of your own from a file.
 """
 
 from __future__ import annotations
@@ -38,13 +42,31 @@ def breast_cancer() -> tuple[Array, Array]:
         30 measurements, in their own units, of each of 569 tumours.
     b : ndarray
         1 for a benign tumour, 0 for a malignant one.
+
+    See Also
+    --------
+    breast_cancer_gram : The matrix of its normal equations.
+
+    Examples
+    --------
+    >>> A, b = breast_cancer()
+    >>> A.shape, int(b.sum())
+    ((569, 30), 357)
     """
     A, b = require("sklearn.datasets", "gallery").load_breast_cancer(return_X_y=True)
     return A, b.astype(float)
 
 
 def breast_cancer_gram() -> Array:
-    """The 30 x 30 Gram matrix of `breast_cancer`: positive definite, with Jacobi far from best."""
+    """The 30 x 30 Gram matrix of `breast_cancer`: positive definite, with Jacobi far from best.
+
+    Examples
+    --------
+    >>> import optpc
+    >>> scaling = optpc.optimal_scaling(breast_cancer_gram())
+    >>> scaling.cond < scaling.cond_baseline / 2
+    True
+    """
     A, _ = breast_cancer()
     return A.T @ A
 
@@ -60,6 +82,12 @@ def elastic_ball(refinements: int = 2, *, poisson_ratio: float = 0.45) -> DenseO
         Each one makes about eight times as many elements.
     poisson_ratio : float
         The nearer to 1/2, the less compressible, and the worse conditioned.
+
+    Examples
+    --------
+    >>> A = elastic_ball(1)
+    >>> bool(np.linalg.eigvalsh(A.toarray()).min() > 0)
+    True
     """
     _require_count("refinements", refinements, 1)
     require_number(
@@ -77,11 +105,14 @@ def radial_basis(points: int = 150) -> DenseOrSparse:
 
     Sparse and positive definite. Its diagonal is all ones, so Jacobi does nothing for it.
 
+    References
+    ----------
+    Wendland, Adv. Comput. Math. 4 (1995).
+
     Examples
     --------
     >>> import optpc
-    >>> from optpc import gallery
-    >>> scaling = optpc.optimal_scaling(gallery.radial_basis())
+    >>> scaling = optpc.optimal_scaling(radial_basis())
     >>> scaling.cond < scaling.cond_baseline / 2
     True
     """
@@ -107,6 +138,15 @@ def polynomial_fit(points: int = 200, *, degree: int = 5) -> tuple[Array, Array]
         The powers of t from 0 to `degree`, a row for each point.
     b : ndarray
         The values of sin(t).
+
+    See Also
+    --------
+    optpc.lsqr : Solves such a problem.
+
+    Examples
+    --------
+    >>> polynomial_fit(3, degree=2)[0].tolist()
+    [[1.0, 0.0, 0.0], [1.0, 5.0, 25.0], [1.0, 10.0, 100.0]]
     """
     _require_count("points", points, 1)
     _require_count("degree", degree, 0)
@@ -118,6 +158,13 @@ def convection_diffusion(points: int = 8, *, velocity: float = 20.0) -> DenseOrS
     """Upwind differences for ``-Δu + velocity (∂u/∂x + ∂u/∂y)`` on the unit square.
 
     Sparse and nonsymmetric, with ``points ** 2`` rows. The grid is graded toward the outflow.
+
+    Examples
+    --------
+    >>> import optpc
+    >>> scaling = optpc.optimal_scaling(convection_diffusion(4), side="both")
+    >>> scaling.cond < scaling.cond_baseline
+    True
     """
     _require_count("points", points, 1)
     require_number("velocity", velocity, "zero or a positive number", lambda x: 0 <= x < inf)
@@ -133,6 +180,11 @@ def saddle_point(cells: int = 30) -> DenseOrSparse:
     """Mixed finite elements for flow through a layered porous rod: ``[[K, Bᵀ], [B, 0]]``.
 
     Sparse, symmetric and indefinite, with ``2 * cells + 1`` rows and zeros on the diagonal.
+
+    Examples
+    --------
+    >>> (saddle_point(2).diagonal() > 0).tolist()
+    [True, True, True, False, False]
     """
     _require_count("cells", cells, 1)
     resistance = 10 ** (2 * np.sin(np.linspace(0, 2 * np.pi, cells))) / cells

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from optpc import validation
 from optpc.extras import require
 from optpc.io.atomic import atomic_write
+from optpc.io.writing import require_ending
 from optpc.linalg.arrays import Array
 from optpc.linalg.density import singular_profile
 from optpc.scaling import Scaling, percent
@@ -29,7 +29,8 @@ _STYLES: tuple[dict[str, Any], ...] = (
 # Without their dates, the same picture gives the same bytes.
 _METADATA = {".png": {}, ".svg": {"Date": None}, ".pdf": {"CreationDate": None}}
 _MOST_MARKERS, _MOST_POINTS = 60, 5000
-_SOLVE_ENTRIES = 1e9
+# One solve may read this many matrix entries in all.
+_SOLVE_WORK = 1e9
 
 
 def plot_scaling(
@@ -65,14 +66,27 @@ def plot_scaling(
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    optimal_scaling : Finds the scaling.
+
+    Examples
+    --------
+    >>> import optpc
+    >>> from optpc import gallery
+    >>> A = gallery.radial_basis(40)
+    >>> figure = optpc.plot_scaling(optpc.optimal_scaling(A), A, path="report.png")
+    >>> [axes.get_xlabel() for axes in figure.axes]
+    ['from the largest to the smallest', 'round', 'index', 'iteration']
     """
     if not isinstance(scaling, Scaling):
         raise TypeError(
             f"scaling is a {type(scaling).__name__}. Call plot_scaling(scaling, A) with the result "
             "of optimal_scaling, or with a preconditioner's .scaling."
         )
-    has_entries = not isinstance(A, LinearOperator)
-    matrix = validation.as_matrix(A) if has_entries else A
+    is_stored = not isinstance(A, LinearOperator)
+    matrix = validation.as_matrix(A) if is_stored else A
     m, n = matrix.shape
     if (len(scaling.row), len(scaling.col)) != (m, n):
         raise ValueError(
@@ -80,23 +94,25 @@ def plot_scaling(
             "Pass the matrix that was scaled."
         )
     ending = None if path is None else require_picture(path)
-    if rhs is not None and not has_entries:
+    if rhs is not None and not is_stored:
         raise ValueError("no residuals are drawn for a LinearOperator. Leave rhs out.")
     b = None if rhs is None else _as_vector(rhs, m)
     if figure is None:
-        figure = require("matplotlib.figure", "plot").Figure(figsize=(10, 7 if has_entries else 4))
+        figure = require("matplotlib.figure", "plot").Figure(figsize=(10, 7 if is_stored else 4))
     figure.set_layout_engine("constrained")
 
-    if has_entries:
-        trial = MonitoredSolve(matrix, scaling)
+    if is_stored:
+        monitored = MonitoredSolve(matrix, scaling)
         stages = {
-            "before": trial.unscaled(),
-            baseline_name(scaling.side): trial.baseline(),
-            "after": trial.usable((scaling.row, scaling.col)),
+            "before": monitored.unscaled(),
+            baseline_name(scaling.side): monitored.baseline(),
+            "after": monitored.usable((scaling.row, scaling.col)),
         }
         spectrum, bounds, scales, residuals = panels = figure.subplots(2, 2).ravel()
-        _draw_spectrum(spectrum, trial, stages, scaling)
-        _draw_residuals(residuals, trial, stages, trial.random_rhs(1)[:, 0] if b is None else b)
+        _draw_spectrum(spectrum, monitored, stages, scaling)
+        _draw_residuals(
+            residuals, monitored, stages, monitored.random_rhs(1)[:, 0] if b is None else b
+        )
     else:
         bounds, scales = panels = figure.subplots(1, 2)
     _draw_bounds(bounds, scaling)
@@ -111,12 +127,8 @@ def plot_scaling(
 
 
 def require_picture(path: str | os.PathLike[str]) -> str:
-    """The ending of a picture that can be drawn: worth asking before a long computation."""
-    ending = Path(path).suffix.lower()
-    if ending not in _METADATA:
-        raise ValueError(
-            f"{path}: the ending chooses the format; use one of {', '.join(_METADATA)}"
-        )
+    """The picture's ending. Raises if it cannot be drawn, so call it before long work."""
+    ending = require_ending(path, _METADATA)
     require("matplotlib.figure", "plot")
     return ending
 
@@ -143,27 +155,27 @@ def _heading(scaling: Scaling, title: str | None) -> str:
 
 
 def _draw_spectrum(
-    axes: Any, trial: MonitoredSolve, stages: dict[str, Scales], scaling: Scaling
+    axes: Any, monitored: MonitoredSolve, stages: dict[str, Scales], scaling: Scaling
 ) -> None:
     conds = (scaling.cond_before, scaling.cond_baseline, scaling.cond)
-    last = scaling.rank or min(trial.matrix.shape)
+    last = scaling.rank or min(monitored.matrix.shape)
     for (name, scales), cond, style in zip(stages.items(), conds, _STYLES, strict=True):
-        places, values, exact = singular_profile(
-            trial.scaled(scales)[0], semidefinite=scaling.side == "symmetric"
+        indices, values, exact = singular_profile(
+            monitored.scaled(scales)[0], semidefinite=scaling.side == "symmetric"
         )
-        places, values = places[places <= last], values[places <= last]
+        indices, values = indices[indices <= last], values[indices <= last]
         known = name != "before" and scaling.rank is not None
         if name == "before" and exact and len(values) == last and values[-1] > 1e-13:
             cond, known = 1 / values[-1], True
         if known and not exact:
-            # Quadrature blurs the low end, which was measured.
-            places = np.append(places, last)
+            # The estimate misses the smallest value, so the measured one takes its place.
+            indices = np.append(indices, last)
             values = np.append(np.maximum(values, 1 / cond), 1 / cond)
         elif not exact and values[-1] > 1 / cond:
-            places, values = np.append(places, last), np.append(values, 1 / cond)
+            indices, values = np.append(indices, last), np.append(values, 1 / cond)
         label = f"{name}: cond {'' if known else '≥ '}{cond:.4g}"
         marker = "." if last <= _MOST_MARKERS else ""
-        axes.semilogy(places, values, label=label, marker=marker, **style)
+        axes.semilogy(indices, values, label=label, marker=marker, **style)
         if known:
             axes.plot(last, 1 / cond, "o", color=style["color"], markersize=3 * style["linewidth"])
     kind = "Eigenvalues" if scaling.side == "symmetric" else "Singular values"
@@ -175,7 +187,7 @@ def _draw_spectrum(
 
 
 def _draw_bounds(axes: Any, scaling: Scaling) -> None:
-    # A round's cond is an estimate from below. One under the final cond bounds nothing.
+    # A round's cond is an estimate from below, so one under the final cond is not drawn.
     estimates = [step.cond if step.cond >= scaling.cond else np.inf for step in scaling.history]
     upper = [*np.fmin.accumulate([scaling.cond_baseline, *estimates]), scaling.cond]
     lower = [np.nan, *(step.lower_bound for step in scaling.history), scaling.lower_bound]
@@ -194,8 +206,8 @@ def _draw_bounds(axes: Any, scaling: Scaling) -> None:
         # The first rounds can be far off, and would flatten the rest.
         low, high = axes.get_ylim()
         top = max(scaling.cond_baseline, scaling.cond)
-        reach = max(top / scaling.lower_bound, 2)
-        axes.set_ylim(max(low, scaling.lower_bound / reach), min(high, top * reach**0.5))
+        ratio = max(top / scaling.lower_bound, 2)
+        axes.set_ylim(max(low, scaling.lower_bound / ratio), min(high, top * ratio**0.5))
     if scaling.objective == "iterations":
         axes.set_title("Chosen for few iterations, not for a low cond")
 
@@ -219,23 +231,25 @@ def _draw_scales(axes: Any, scaling: Scaling) -> None:
     axes.set(title="Scales", xlabel="index", ylabel="scale")
 
 
-def _draw_residuals(axes: Any, trial: MonitoredSolve, stages: dict[str, Scales], b: Array) -> None:
-    limit = most = trial.limit(_SOLVE_ENTRIES)
-    courses = {}
+def _draw_residuals(
+    axes: Any, monitored: MonitoredSolve, stages: dict[str, Scales], b: Array
+) -> None:
+    limit = most = monitored.limit(_SOLVE_WORK)
+    histories = {}
     for name in reversed(stages):
-        courses[name] = trial.run(stages[name], b, TOLERANCE, limit)
-        counts = [course.iterations for course in courses.values() if course.converged]
+        histories[name] = monitored.run(stages[name], b, TOLERANCE, limit)
+        counts = [history.iterations for history in histories.values() if history.converged]
         if counts:
             limit = min(most, max(4 * max(counts), 20))
     for name, style in zip(stages, _STYLES, strict=True):
-        course = courses[name]
-        count = f"{'' if course.converged else 'not done after '}{course.iterations:,}"
-        residuals = np.maximum(course.residuals, TOLERANCE / 100)
+        history = histories[name]
+        count = f"{'' if history.converged else 'not done after '}{history.iterations:,}"
+        residuals = np.maximum(history.residuals, TOLERANCE / 100)
         # Long runs oscillate, and thick lines would merge into a band.
         width = style["linewidth"] * (0.4 if len(residuals) > 1000 else 1)
         axes.semilogy(residuals, label=f"{name}: {count}", **{**style, "linewidth": width})
     axes.axhline(TOLERANCE, color="black", linewidth=0.6, linestyle=":")
-    axes.set(title=SOLVERS[trial.solver], xlabel="iteration", ylabel="relative residual")
+    axes.set(title=SOLVERS[monitored.solver], xlabel="iteration", ylabel="relative residual")
 
 
 def _finish(axes: Any) -> None:
@@ -245,7 +259,7 @@ def _finish(axes: Any) -> None:
     if high < 1.02 * low:
         axes.set_ylim(low / 1.1, high * 1.1)
     if high < 50 * low:
-        # So short an axis has too few powers of ten to be read by.
+        # Such a short logarithmic axis has too few powers of ten to serve as its ticks.
         steps = ticker.MaxNLocator(5) if high < 8 * low else ticker.LogLocator(subs=(1, 2, 5))
         axes.yaxis.set_major_locator(steps)
         axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.8g}"))

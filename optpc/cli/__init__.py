@@ -1,6 +1,7 @@
 """The `optpc` command.
 
-NumPy and SciPy are imported only inside the commands, so that ``--help`` answers at once.
+`compare`, `scale`, `solve` and `verify` are its subcommands, and the other modules serve them.
+NumPy and SciPy are imported only inside the subcommands, so that ``--help`` answers at once.
 """
 
 from __future__ import annotations
@@ -54,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if sys.stdout is not None:
             sys.stdout.flush()
     except OSError as error:
-        # Python flushes once more as it exits, and would complain of the same stream.
+        # Python flushes stdout again at exit, which would fail again unless it is redirected.
         with suppress(OSError, ValueError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if isinstance(error, BrokenPipeError):

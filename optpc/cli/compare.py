@@ -14,7 +14,7 @@ from optpc.cli.paths import require_files, require_readable
 from optpc.cli.scale import asks_for_baseline, exit_code
 
 if TYPE_CHECKING:
-    from optpc.cli.comparison import Entry
+    from optpc.cli.measurements import Measurement
     from optpc.linalg.arrays import DenseOrSparse
     from optpc.scaling import Scaling
 
@@ -107,7 +107,7 @@ def _compare_one(
 ) -> tuple[dict[str, Any], Exit]:
     require_readable(file)
 
-    from optpc.cli import comparison, matrices, scalings
+    from optpc.cli import matrices, measurements, scaling_files
     from optpc.plot import plot_scaling
     from optpc.solvers.monitored_solve import SOLVERS, MonitoredSolve
     from optpc.validation import as_matrix
@@ -116,30 +116,30 @@ def _compare_one(
     A = contents.matrix
     about = matrices.introduce(console, file, A)
     first, side = matrices.scale_as_suits(console, A, options)
-    trial = MonitoredSolve(A, first, solver)
-    ours = {"tuned" if options.get("objective") == "iterations" else "optimal": first}
-    if "objective" not in options and trial.solver != "bicgstab":
-        ours |= _tuned(console, A, first, options)
+    monitored = MonitoredSolve(A, first, solver)
+    optimized = {"tuned" if options.get("objective") == "iterations" else "optimal": first}
+    if "objective" not in options and monitored.solver != "bicgstab":
+        optimized |= _tuned(console, A, first, options)
 
-    own = contents.rhs is not None and contents.rhs.any()
-    if own:
+    has_rhs = contents.rhs is not None and contents.rhs.any()
+    if has_rhs:
         B = as_matrix(contents.rhs, "b")
         B = B[:, B.any(axis=0)][:, :_RIGHT_HAND_SIDES]
     else:
-        B = trial.random_rhs(_RIGHT_HAND_SIDES)
-    field = comparison.contenders(A, trial, ours)
-    entries = comparison.race(trial, field, B, solve_rtol, solve_maxiter)
-    rival = comparison.best_rival(entries)
-    direct = comparison.direct_solve(trial, B[:, 0], solve_rtol, rival.iterations)
-    best, verdict = _verdict(entries, rival, direct, first)
+        B = monitored.random_rhs(_RIGHT_HAND_SIDES)
+    compared = measurements.scalings_to_compare(A, monitored, optimized)
+    lines = measurements.time_solves(monitored, compared, B, solve_rtol, solve_maxiter)
+    baseline = measurements.best_baseline(lines)
+    direct = measurements.direct_solve(monitored, B[:, 0], solve_rtol, baseline.iterations)
+    best, verdict = _verdict(lines, baseline, direct, first)
 
     sides = counted(B.shape[1], "right-hand side")
     console.explain(
-        f"{SOLVERS[trial.solver]} to a relative residual of {solve_rtol:g}, on "
-        + (f"{sides} from the file" if own else sides.replace(" ", " random ", 1))
+        f"{SOLVERS[monitored.solver]} to a relative residual of {solve_rtol:g}, on "
+        + (f"{sides} from the file" if has_rhs else sides.replace(" ", " random ", 1))
         + (f", for the shift {first.shift:.3g}" if first.shift else "")
     )
-    _print_table(console, entries, direct, comparison.OURS)
+    _print_table(console, lines, direct)
     console.explain(verdict)
     if plot is not None:
         plot_scaling(first, A, rhs=B[:, 0], path=plot, title=Path(file).name)
@@ -147,13 +147,13 @@ def _compare_one(
     result = {
         **about,
         **side,
-        "solver": trial.solver,
+        "solver": monitored.solver,
         "solve_rtol": solve_rtol,
-        "rhs": "file" if own else "random",
-        "scalings": {entry.name: asdict(entry) for entry in entries},
+        "rhs": "file" if has_rhs else "random",
+        "scalings": {line.name: asdict(line) for line in lines},
         "direct": direct or None,
-        "direct_wins_after": comparison.direct_wins_after(direct, best),
-        "optimizer": scalings.figures(first),
+        "direct_wins_after": measurements.direct_wins_after(direct, best),
+        "optimizer": scaling_files.figures(first),
         "best": best.name if best.converged else None,
         "pays_after": best.pays_after,
         "verdict": verdict,
@@ -164,8 +164,8 @@ def _compare_one(
 def _tuned(
     console: Console, A: DenseOrSparse, optimal: Scaling, options: dict[str, Any]
 ) -> dict[str, Scaling]:
-    from optpc.cli.comparison import offers_tuning
     from optpc.cli.matrices import with_progress
+    from optpc.cli.measurements import offers_tuning
     from optpc.errors import held_warnings
     from optpc.optimize import optimal_scaling
 
@@ -173,7 +173,7 @@ def _tuned(
         return {}
     keywords = {**with_progress(options), "side": optimal.side, "objective": "iterations"}
     try:
-        # The race judges the result, so what the search thinks of it is no news.
+        # The solves below judge the result, so the search's own warnings add nothing.
         with held_warnings():
             return {"tuned": optimal_scaling(A, **keywords)}
     except ValueError as error:
@@ -181,21 +181,19 @@ def _tuned(
         return {}
 
 
-def _print_table(
-    console: Console, entries: list[Entry], direct: dict[str, Any], ours: tuple[str, ...]
-) -> None:
+def _print_table(console: Console, lines: list[Measurement], direct: dict[str, Any]) -> None:
     rows = [("", "cond", "iterations", "set-up", "one solve", "pays after")]
-    for entry in entries:
-        count = f"{entry.iterations:,.0f}"
-        pays = counted(entry.pays_after, "solve") if entry.pays_after else "never"
+    for line in lines:
+        count = f"{line.iterations:,.0f}"
+        pays = counted(line.pays_after, "solve") if line.pays_after else "never"
         rows.append(
             (
-                _LABELS.get(entry.name, entry.name),
-                f"{'≥ ' * (entry.name == 'none')}{entry.cond:.4g}",
-                count if entry.converged else f"failed at {count}",
-                duration(entry.setup_seconds) if entry.setup_seconds else "",
-                duration(entry.solve_seconds) if entry.solve_seconds else "",
-                pays if entry.name in ours else "",
+                _LABELS.get(line.name, line.name),
+                f"{'≥ ' * (line.name == 'none')}{line.cond:.4g}",
+                count if line.converged else f"failed at {count}",
+                duration(line.setup_seconds) if line.setup_seconds else "",
+                duration(line.solve_seconds) if line.solve_seconds else "",
+                "" if line.is_baseline else pays,
             )
         )
     if direct:
@@ -207,25 +205,25 @@ def _print_table(
 
 
 def _verdict(
-    entries: list[Entry], rival: Entry, direct: dict[str, Any], first: Scaling
-) -> tuple[Entry, str]:
+    lines: list[Measurement], baseline: Measurement, direct: dict[str, Any], first: Scaling
+) -> tuple[Measurement, str]:
     """The scaling to use, and why."""
-    from optpc.cli.comparison import direct_wins_after
+    from optpc.cli.measurements import direct_wins_after
 
-    name = _LABELS[rival.name]
-    paying = [entry for entry in entries if entry.pays_after]
-    best = min(paying, key=lambda entry: entry.iterations, default=rival)
+    name = _LABELS[baseline.name]
+    paying = [line for line in lines if line.pays_after]
+    best = min(paying, key=lambda line: line.iterations, default=baseline)
     if paying:
         how = "optpc scale" + " --objective iterations" * (best.name == "tuned")
         text = f"The {best.name} scaling ({how}) "
-        if rival.converged:
-            saving, solves = 1 - best.iterations / rival.iterations, best.pays_after or 1
+        if baseline.converged:
+            saving, solves = 1 - best.iterations / baseline.iterations, best.pays_after or 1
             text += f"saves {saving:.0%} of the iterations against {name}, and repays its set-up "
             later = f"after about {solves:,} solves. For fewer, use {name}."
             text += later if solves > 1 else "in the first solve."
         else:
             text += "converged, and the cheap ones did not within their limit."
-    elif rival.converged:
+    elif baseline.converged:
         text = (
             "Optimal scaling never pays for this solver: it saves no iterations to speak of. "
             f"Use {name}."
@@ -235,7 +233,7 @@ def _verdict(
             "This solver converged under none of them. Try another --solver or a higher "
             "--solve-maxiter, or a stronger preconditioner than a diagonal one."
         )
-    cheapest = min(entry.cond for entry in entries if entry.name in ("jacobi", "ruiz"))
+    cheapest = min(line.cond for line in lines if line.name in ("jacobi", "ruiz"))
     if not paying and cheapest >= 1.5 * first.cond:
         text += (
             f" Our condition number is still {cheapest / first.cond:.3g} times lower, which "

@@ -97,7 +97,7 @@ KEYWORDS = (*_READER, *_OPTIMIZER, "start", "damp", "least_squares", "scaling", 
 
 
 class _Flag(click.Option):
-    """A flag whose value is passed on, in a dictionary, only if the user gave it."""
+    """A flag that, if given, reaches the command as `keyword` in the dictionary `bundle`."""
 
     bundle = ""
     keyword = ""

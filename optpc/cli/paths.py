@@ -51,7 +51,7 @@ def _require_writable(name: str) -> None:
     if not path.parent.is_dir():
         raise ValueError(f"{name} cannot be written: there is no folder {path.parent}.")
     try:
-        # Permission bits do not tell of a read-only disk, so try it.
+        # Permission bits do not show a read-only disk, so a file is really created.
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise ValueError(f"{name} cannot be written: {error.strerror}.") from None

@@ -53,17 +53,17 @@ def scale(
     """
     require_files([file, start], [*outputs, plot])
 
-    from optpc.cli import matrices, scalings
+    from optpc.cli import matrices, scaling_files
     from optpc.plot import plot_scaling, require_picture
 
     for output in outputs:
-        scalings.require_format(output)
+        scaling_files.require_format(output)
     if plot is not None:
         require_picture(plot)
     contents = matrices.read(file, reader)
     A = contents.matrix
     if start is not None:
-        options["start"] = scalings.read(start, A)
+        options["start"] = scaling_files.read(start, A)
     about = matrices.introduce(console, file, A)
     scaling, side = matrices.scale_as_suits(console, A, options)
 
@@ -73,13 +73,16 @@ def scale(
     if options.get("objective") != "iterations" and not asks_for_baseline(options):
         console.explain(_gain(scaling))
     for output in outputs:
-        console.say(f"  wrote {output}: {scalings.write(output, scaling, contents.column_names)}")
+        description = scaling_files.write(output, scaling, contents.column_names)
+        console.say(f"  wrote {output}: {description}")
     if plot is not None:
         plot_scaling(scaling, A, path=plot, title=Path(file).name)
         console.say(f"  wrote {plot}")
     written = [*outputs, *([plot] if plot else [])]
     scales = {} if outputs else {"row": scaling.row, "col": scaling.col}
-    console.report({**about, **side, **scalings.figures(scaling), "written": written, **scales})
+    console.report(
+        {**about, **side, **scaling_files.figures(scaling), "written": written, **scales}
+    )
     return exit_code(scaling, options)
 
 

@@ -71,14 +71,14 @@ def solve(
     if rhs is None and rhs_reader:
         raise ValueError(f"{flag('rhs_' + next(iter(rhs_reader)))} needs an RHS file to apply to.")
 
-    from optpc.cli import matrices, scalings
+    from optpc.cli import matrices, scaling_files
     from optpc.cli.systems import solve_as_suits
     from optpc.io.writing import require_ending, write_arrays
 
     is_table = output is not None and require_ending(output) == ".csv"
     contents = matrices.read(file, reader)
     A, B = contents.matrix, _right_hand_sides(console, file, contents, rhs, rhs_reader)
-    chosen = scaling if scaling_file is None else scalings.read(scaling_file, A)
+    chosen = scaling if scaling_file is None else scaling_files.read(scaling_file, A)
     about = matrices.introduce(console, file, A)
     problem, solution = solve_as_suits(A, B, chosen, least_squares, damp, settings)
 

@@ -37,7 +37,7 @@ def solve_as_suits(
         problem = "damped least squares" if damp else "least squares" if m >= n else "shortest x"
         solution = solver.solve(B, **settings)
     elif side in (None, "symmetric") and A.diagonal().all():
-        # A Laplacian often comes with the other sign, and needs no normal equations for that.
+        # A negative definite A, as Laplacians often are, is negated so that CG applies.
         matrix, rhs = (-A, -B) if A.diagonal()[0].real < 0 else (A, B)
         problem = "A x = b"
         if may_be_definite(matrix):
@@ -52,7 +52,7 @@ def solve_as_suits(
 def _refined(
     A: DenseOrSparse, B: Array, scaling: Scaling | str, settings: dict[str, Any]
 ) -> Solution:
-    """Normal equations can meet their tolerance far from A x = b, so hold x to the latter."""
+    """Iterative refinement, as the normal equations can converge while b − A x is still large."""
     row, weighted = np.ones(len(B)), A
     if isinstance(scaling, Scaling) and scaling.side != "right":
         # Solver scales only columns. A square system keeps its solution when its rows are scaled.

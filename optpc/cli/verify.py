@@ -34,12 +34,12 @@ def verify(console: Console, file: str, scaling_file: str, reader: dict[str, Any
     """
     require_files([file, scaling_file])
 
-    from optpc.cli import matrices, scalings
+    from optpc.cli import matrices, scaling_files
 
     A = matrices.read(file, reader).matrix
-    scaling = scalings.read(scaling_file, A)
+    scaling = scaling_files.read(scaling_file, A)
     about = matrices.introduce(console, file, A)
-    found = (_measure if scaling.method == scalings.PLAIN else _recheck)(console, A, scaling)
+    found = (_measure if scaling.method == scaling_files.PLAIN else _recheck)(console, A, scaling)
     console.report({**about, "scaling": scaling_file, **found})
     return Exit.DONE if found["holds"] else Exit.FAILED_PROOF
 

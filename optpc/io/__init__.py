@@ -1,4 +1,7 @@
-"""Matrix files. The readers load on first use, so that `atomic` and `options` need no SciPy."""
+"""Matrix files: `reading` detects the format and calls its reader, and `writing` saves vectors.
+
+The readers load on first use, so that `atomic` and `options` need no SciPy.
+"""
 
 from __future__ import annotations
 

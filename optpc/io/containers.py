@@ -18,18 +18,18 @@ from optpc.io.options import ReadOptions, quoted
 
 _CHUNK = 1 << 20
 _KEPT_WHILE_COUNTING = 32 << 20
-_DEEPEST = 4
-# Counting up to the limit takes many seconds. Past this size, and a sixteenth of the limit, a
-# stream that swells far more than numbers do is refused early.
-_SWOLLEN_BYTES, _SWOLLEN_RATIO = 256 << 20, 500
-_CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$|(readme|licen[cs]e)[^/]*$)", re.IGNORECASE)
+_MOST_LAYERS = 4
+# Unpacking up to `max_bytes` takes many seconds. So past this size, and `max_bytes` / 16, a stream
+# is refused early if its compression ratio is far higher than that of numerical data.
+_SUSPECT_BYTES, _SUSPECT_RATIO = 256 << 20, 500
+_NOT_DATA = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$|(readme|licen[cs]e)[^/]*$)", re.IGNORECASE)
 
 Members = dict[str, Callable[[], bytes]]
 
 
 @dataclass(frozen=True)
 class Unpacked:
-    """A plain file's name and bytes, the options still to apply, and its right-hand sides' file."""
+    """An unpacked file. `companion` is the file of right-hand sides from the same archive."""
 
     name: str
     data: bytes
@@ -46,12 +46,12 @@ def load(path: Path, options: ReadOptions) -> Unpacked:
         while chunk := stream.read(_CHUNK):
             buffer.write(chunk)
             options.require_size(buffer.tell(), "the file")
-    return _unpack(path.name, buffer.getvalue(), options, _DEEPEST)
+    return _unpack(path.name, buffer.getvalue(), options, _MOST_LAYERS)
 
 
 def _unpack(name: str, data: bytes, options: ReadOptions, depth: int) -> Unpacked:
     if depth < 0:
-        raise ValueError(f"the file is packed more than {_DEEPEST} times over; unpack it first")
+        raise ValueError(f"the file is packed more than {_MOST_LAYERS} times over; unpack it first")
     if codec := _codec(data):
         name = re.sub(r"\.(gz|bz2|xz)$", "", name, flags=re.IGNORECASE)
         return _unpack(name, _decompress(data, codec, options), options, depth - 1)
@@ -85,11 +85,11 @@ def _codec(data: bytes) -> str | None:
 
 
 def _decompress(data: bytes, codec: str, options: ReadOptions) -> bytes:
-    """Counts first, keeping little, so that a refusal costs no memory."""
+    """A large file is unpacked twice, first only for its size, so a refusal costs no memory."""
     # Python can be built without bz2 and lzma.
     opener = gzip.open if codec == "gzip" else import_module(codec).open
     packed, kept, size = io.BytesIO(data), [], 0
-    swollen = max(_SWOLLEN_BYTES, options.max_bytes / 16)
+    suspect = max(_SUSPECT_BYTES, options.max_bytes / 16)
     with opener(packed) as stream:
         while True:
             with damage_reported("the compressed file"):
@@ -97,7 +97,7 @@ def _decompress(data: bytes, codec: str, options: ReadOptions) -> bytes:
             if not chunk:
                 break
             size += len(chunk)
-            if size > options.max_bytes or size > max(swollen, _SWOLLEN_RATIO * packed.tell()):
+            if size > options.max_bytes or size > max(suspect, _SUSPECT_RATIO * packed.tell()):
                 raise ValueError(
                     f"the file's {len(data):,} bytes unpack to {size:,} or more, which is past the "
                     f"limit. If that is as it should be, raise it, as in "
@@ -146,7 +146,7 @@ def _tar_members(data: bytes) -> Members:
 
 
 def _choose_member(names: list[str], options: ReadOptions) -> tuple[str, ReadOptions]:
-    paths = {name: PurePosixPath(name) for name in names if not _CLUTTER.search(name)}
+    paths = {name: PurePosixPath(name) for name in names if not _NOT_DATA.search(name)}
     if not paths:
         raise ValueError("the archive holds no data file")
     if options.name is not None:

@@ -24,7 +24,7 @@ class Contents:
     matrix: Any
     rhs: Any = None
     column_names: tuple[str, ...] | None = None
-    # What to call right-hand sides that are part of the matrix's own record, and so easy to miss.
+    # If set, `read_matrix` warns that it left out the right-hand sides, and calls them this.
     rhs_description: str | None = None
 
 
@@ -130,7 +130,9 @@ def listing(names: Sequence[str]) -> str:
 
 def choose(arrays: Mapping[str, Any], options: ReadOptions) -> Contents:
     """The matrix among a file's named arrays. A string stands for why one cannot be read."""
-    name = _find(arrays, options.name) if options.name else _obvious(arrays, options.wants_rhs)
+    name = (
+        _find(arrays, options.name) if options.name else _default_array(arrays, options.wants_rhs)
+    )
     matrix = as_matrix(arrays[name])
     if options.target is not None:
         rhs = as_matrix(arrays[_find(arrays, str(options.target))])
@@ -165,7 +167,7 @@ def _find(arrays: Mapping[str, Any], name: str) -> str:
     return found[0]
 
 
-def _obvious(arrays: Mapping[str, Any], wants_rhs: bool) -> str:
+def _default_array(arrays: Mapping[str, Any], wants_rhs: bool) -> str:
     shapes = {key: array.shape for key, array in arrays.items() if not isinstance(array, str)}
     if not shapes:
         reasons = "".join(f"; {quoted(key)} is {why}" for key, why in [*arrays.items()][:5])
@@ -187,7 +189,7 @@ def _obvious(arrays: Mapping[str, Any], wants_rhs: bool) -> str:
 
 @contextmanager
 def damage_reported(what: str) -> Iterator[None]:
-    """Around another library's parser, which on bad bytes may raise nearly anything."""
+    """Turn any error of another library's parser into a `ValueError` about a damaged file."""
     try:
         yield
     except MemoryError:

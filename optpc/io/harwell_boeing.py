@@ -1,4 +1,11 @@
-"""Harwell-Boeing and Rutherford-Boeing. SciPy reads only real unsymmetric ones, with no loads."""
+"""Harwell-Boeing and Rutherford-Boeing files.
+
+SciPy reads only real unsymmetric ones without right-hand sides, so they are parsed here.
+
+References
+----------
+Duff, Grimes and Lewis, ACM Trans. Math. Software 15 (1989).
+"""
 
 from __future__ import annotations
 
@@ -55,7 +62,7 @@ class _Format:
         )
 
 
-class _Cards:
+class _Sections:
     """The lines below the header, read section by section."""
 
     def __init__(self, text: str) -> None:
@@ -103,7 +110,7 @@ class _Cards:
         return np.array(found)
 
     def _real(self, field: re.Match[str], form: _Format, number: int) -> float:
-        """By Fortran's rules for input."""
+        """The field's value by Fortran's rules for an implied decimal point and a scale factor."""
         digits, power = field[1], int(field[2] or -form.scale)
         if "." not in digits and form.decimals and float(digits):
             power -= form.decimals
@@ -115,11 +122,11 @@ class _Cards:
 
 
 def _require_whole(last: str, words: list[str], line: str, form: _Format, number: int) -> None:
-    """On a last line with no line break, tell a cut number from a whole one."""
+    """On a last line with no line break, refuse a number that seems to be truncated."""
     if len(line) >= len(words) * form.width or line[-1].isspace():
         return
     if form.is_integer:
-        # Fields that keep to their columns would have reached the last one.
+        # Fixed-width fields would fill the line, so it is whole only if it is in free format.
         whole = not line.startswith("  ") and len(line) == len(" ".join(words)) + (line[0] == " ")
     else:
         whole = bool(re.search(r"[+-][0-9]{2,}$", last[1:]))
@@ -143,24 +150,24 @@ def read(text: str, options: ReadOptions) -> Contents:
     if field == "Q" or structure + storage == "RE":
         kind = "keeps its values in another file" if field == "Q" else "has rectangular elements"
         raise ValueError(f"a matrix of type {header[1]} {kind}, which is not supported")
-    cards, counts = _Cards(text), ""
-    while (line := cards.next_line("header"))[2] < header.start(2):
+    sections, counts = _Sections(text), ""
+    while (line := sections.next_line("header"))[2] < header.start(2):
         counts = line[1]
     has_rhs = any(word.strip("0") for word in counts.split()[4:5])
-    line_of_formats = "".join(cards.next_line("header")[1].upper().split())
+    line_of_formats = "".join(sections.next_line("header")[1].upper().split())
     formats = re.findall(r"\((?:[^()]|\([^()]*\))*\)", line_of_formats)
     if len(formats) < (2 if field == "P" else 3) + has_rhs:
         raise ValueError("the header is truncated or damaged: line 4 has too few Fortran formats")
-    rhs_line = cards.next_line("header")[1] if has_rhs else ""
-    pointers = cards.integers(n + 1, _Format.parse(formats[0]), "pointers") - 1
-    rows = cards.integers(entries, _Format.parse(formats[1]), "indices") - 1
+    rhs_line = sections.next_line("header")[1] if has_rhs else ""
+    pointers = sections.integers(n + 1, _Format.parse(formats[0]), "pointers") - 1
+    rows = sections.integers(entries, _Format.parse(formats[1]), "indices") - 1
     columns = expand_pointers(pointers, n, rows, m)
     symmetry = _SYMMETRIES.get(structure, "general")
     if storage == "E":
         rows, columns = _element_entries(pointers, rows, symmetry, options)
     values = None
     if field != "P":
-        values = cards.values(len(rows), _Format.parse(formats[2]), "values", field == "C")
+        values = sections.values(len(rows), _Format.parse(formats[2]), "values", field == "C")
     if storage == "E" and symmetry != "general":
         # An element's own lower triangle may lie in either triangle of the whole.
         above = rows < columns
@@ -168,10 +175,10 @@ def read(text: str, options: ReadOptions) -> Contents:
         if values is not None:
             values[above] = mirrored(values[above], symmetry)
     matrix = from_entries((m, m if storage == "E" else n), rows, columns, values, symmetry)
-    rhs = _rhs(cards, rhs_line, formats, header[1].upper(), m, options) if has_rhs else None
-    if cards.implied_point:
-        warn(cards.implied_point)
-    if extra := next(cards.lines, None):
+    rhs = _rhs(sections, rhs_line, formats, header[1].upper(), m, options) if has_rhs else None
+    if sections.implied_point:
+        warn(sections.implied_point)
+    if extra := next(sections.lines, None):
         warn(f"the file goes on past its first matrix; line {extra[0]} and below were not read")
     return Contents(matrix, rhs, rhs_description="right-hand sides")
 
@@ -192,7 +199,7 @@ def _element_entries(
 
 
 def _rhs(
-    cards: _Cards, line: str, formats: list[str], kind: str, m: int, options: ReadOptions
+    sections: _Sections, line: str, formats: list[str], kind: str, m: int, options: ReadOptions
 ) -> Any:
     found = re.match(r"\s*([FM])([A-Z ]{0,2})\s*([0-9]{1,18})(?:\s+([0-9]{1,18}))?", line.upper())
     if found is None:
@@ -201,18 +208,18 @@ def _rhs(
     options.require_shape(m, count)
     form, what, is_complex = _Format.parse(formats[-1]), "right-hand sides", kind[0] == "C"
     if found[1] == "F":
-        rhs = cards.values(m * count, form, what, is_complex).reshape(count, m).T
+        rhs = sections.values(m * count, form, what, is_complex).reshape(count, m).T
     elif kind[2] == "E":
         warn("the file's right-hand sides are stored by element, and were not read")
-        cards.lines = iter(())
+        sections.lines = iter(())
         return None
     else:
-        pointers = cards.integers(count + 1, _Format.parse(formats[0]), what) - 1
-        rows = cards.integers(entries, _Format.parse(formats[1]), what) - 1
+        pointers = sections.integers(count + 1, _Format.parse(formats[0]), what) - 1
+        rows = sections.integers(entries, _Format.parse(formats[1]), what) - 1
         columns = expand_pointers(pointers, count, rows, m)
-        values = cards.values(entries, form, what, is_complex)
+        values = sections.values(entries, form, what, is_complex)
         rhs = from_entries((m, count), rows, columns, values, "general")
     for letter, extra in (("G", "starting guesses"), ("X", "solutions")):
         if letter in found[2]:
-            cards.values(m * count, form, extra, is_complex)
+            sections.values(m * count, form, extra, is_complex)
     return rhs if count else None

@@ -42,6 +42,7 @@ _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _DAMAGED = "the MAT-file is truncated or damaged"
 
 Elements = Iterator[tuple[int, memoryview]]
+_NO_ELEMENT = (0, memoryview(b""))
 
 
 def has_header(data: bytes) -> bool:
@@ -85,7 +86,7 @@ class _Reader:
         self.arrays: dict[str, Any] = {}
         self.unpacked = self.claimed = 0
 
-    def claim(self, rows: int, columns: int, entries: int | None = None) -> None:
+    def count_against_limit(self, rows: int, columns: int, entries: int | None = None) -> None:
         self.claimed += self.options.require_shape(rows, columns, entries)
         self.options.require_size(self.claimed, "reading all its arrays")
 
@@ -95,7 +96,7 @@ class _Reader:
             if at + 8 > len(data):
                 raise ValueError(_DAMAGED)
             kind, size = struct.unpack_from(self.order + "II", data, at)
-            if kind >> 16:  # Up to four bytes share eight with their tag.
+            if kind >> 16:  # A small element packs its type, size and data into eight bytes.
                 kind, size, start, after = kind & 0xFFFF, kind >> 16, at + 4, at + 8
             else:
                 start = at + 8
@@ -119,7 +120,7 @@ class _Reader:
         return kind, memoryview(data)[8 : 8 + size]
 
     def numbers(self, parts: Elements, *, whole: bool = False) -> Array:
-        kind, body = next(parts, (0, memoryview(b"")))
+        kind, body = next(parts, _NO_ELEMENT)
         code = _TYPES.get(kind)
         if code is None or len(body) % int(code[1]) or (whole and code[0] == "f"):
             raise ValueError(_DAMAGED)
@@ -134,10 +135,10 @@ class _Reader:
         flags = int(self.numbers(parts, whole=True)[:1].sum())
         category = flags & 0xFF
         shape = () if category == _OPAQUE else tuple(self.numbers(parts, whole=True)[:64].tolist())
-        own_name = _name(next(parts, (0, memoryview(b"")))[1])
+        own_name = _name(next(parts, _NO_ELEMENT)[1])
         path = path or (own_name,)
         name = ".".join(path)
-        if not name:  # MATLAB's own record of the objects in the file.
+        if not name:  # A nameless variable is MATLAB's own record of the objects in the file.
             return
         if category != _OPAQUE and (len(shape) < 2 or min(shape) < 0):
             raise ValueError(_DAMAGED)
@@ -146,7 +147,7 @@ class _Reader:
         elif category == _SPARSE:
             self.arrays[name] = self.sparse(parts, shape, flags)
         elif category in _NUMERIC:
-            self.claim(shape[0], math.prod(shape[1:]))
+            self.count_against_limit(shape[0], math.prod(shape[1:]))
             values = self.values(parts, flags)
             if len(values) != math.prod(shape):
                 raise ValueError(_DAMAGED)
@@ -156,9 +157,9 @@ class _Reader:
 
     def fields(self, parts: Elements, path: tuple[str, ...]) -> None:
         length = int(self.numbers(parts, whole=True)[:1].sum())
-        names = next(parts, (0, memoryview(b"")))[1]
+        names = next(parts, _NO_ELEMENT)[1]
         for at in range(0, len(names), max(length, 1)):
-            kind, body = next(parts, (0, memoryview(b"")))
+            kind, body = next(parts, _NO_ELEMENT)
             self.variable(kind, body, (*path, _name(names[at : at + length])))
 
     def values(self, parts: Elements, flags: int) -> Array:
@@ -172,7 +173,7 @@ class _Reader:
 
     def sparse(self, parts: Elements, shape: tuple[int, ...], flags: int) -> Any:
         rows, pointers = self.numbers(parts, whole=True), self.numbers(parts, whole=True)
-        self.claim(shape[0], shape[1], len(rows))
+        self.count_against_limit(shape[0], shape[1], len(rows))
         # MATLAB tags the bytes of a logical matrix as doubles; all that it stores are true.
         values = np.ones(len(rows)) if flags & _LOGICAL_FLAG else self.values(parts, flags)
         return from_columns((shape[0], shape[1]), pointers, rows, values)

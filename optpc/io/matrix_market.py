@@ -123,7 +123,7 @@ def _numbers(text: str, start: int, width: int, options: ReadOptions) -> Array:
             return table
     except ValueError:
         pass
-    # Slowly, to take the rarer spellings or to name the line.
+    # NumPy failed, so parse word by word, to accept rarer spellings or to name the bad line.
     values = array("d")
     for number, words, end in islice(_records(text), 1, None):
         if len(words) != width:

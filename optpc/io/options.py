@@ -65,7 +65,7 @@ class ReadOptions:
     n_columns: int | None = None
     scalar: str | None = None
     max_bytes: float = MAX_BYTES
-    # Not a keyword of the user's: the file was given as the right-hand sides.
+    # Set by `read_rhs`, not by the user: the file is read for its right-hand sides.
     wants_rhs: bool = False
 
     def __post_init__(self) -> None:
@@ -96,7 +96,7 @@ class ReadOptions:
             except LookupError:
                 raise ValueError(f"{self.encoding!r} is not a known text encoding") from None
 
-    def require_fit(self, format: str) -> None:
+    def require_applicable(self, format: str) -> None:
         """Refuse the keywords that this format would ignore."""
         taken = {"format", "max_bytes", "wants_rhs", *KEYWORDS[format]}
         for field in fields(self):
@@ -119,7 +119,7 @@ class ReadOptions:
             raise ValueError(f"the file is damaged: it declares a negative size, {rows, columns}")
         needed = 8 * rows * columns if entries is None else 12 * entries
         stored = "" if entries is None else f" with {entries} entries"
-        # A vector for each side is the least that any use of the matrix needs.
+        # Even an empty sparse matrix cannot be used without a vector of each of its two lengths.
         needed = max(needed, 8 * (rows + columns))
         self.require_size(needed, f"a matrix of {rows} x {columns}{stored}")
         return needed

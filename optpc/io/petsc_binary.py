@@ -95,12 +95,16 @@ class _Stream:
         for scalar in self.candidates if count else ["float64"]:
             dtype = np.dtype(scalar).newbyteorder(">")
             end = self.at + count * dtype.itemsize
-            # Files do mix types, but a narrower one at the very end is more likely a cut.
+            # A file may mix types, but a change of type in its last object suggests truncation.
             is_last = end == len(self.data) and (self.scalar in (None, scalar) or not count)
             if not is_last and integer_type(self.data[end : end + 8]) is None:
                 continue
             values = np.frombuffer(self.data, dtype, count, self.at)
-            if is_last and (scalar, self.scalar) == ("float32", None) and _are_halves(values):
+            if (
+                is_last
+                and (scalar, self.scalar) == ("float32", None)
+                and _look_like_split_doubles(values)
+            ):
                 raise ValueError(
                     "the file seems to be in double precision and truncated. If PETSc was built "
                     'in single precision, pass scalar="float32"'
@@ -113,7 +117,7 @@ class _Stream:
         )
 
 
-def _are_halves(values: Array) -> bool:
+def _look_like_split_doubles(values: Array) -> bool:
     """Read as singles, the low halves of doubles are zero, or bear no relation to the high ones."""
     high, low = (np.abs(half[half != 0]).astype(float) for half in (values[0::2], values[1::2]))
     if not len(low) or not len(high):

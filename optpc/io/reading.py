@@ -40,7 +40,7 @@ _TEXT = {
     "libsvm": libsvm.read,
     "table": tables.read,
 }
-_HEAD = 4096
+_DETECTION_CHARACTERS = 4096
 
 
 def read_matrix(
@@ -120,11 +120,23 @@ def read_matrix(
     ------
     ValueError
         If the file is damaged, truncated, ambiguous or too large, or a keyword does not apply.
+
+    See Also
+    --------
+    optpc.Scaling.load : Reads a saved scaling.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import optpc
+    >>> _ = Path("houses.csv").write_text("area,rooms,price\\n50,2,150\\n80,3,260\\n")
+    >>> A, B = optpc.read_matrix("houses.csv", target="price", return_rhs=True)
+    >>> A.tolist(), B.tolist()
+    ([[50.0, 2.0], [80.0, 3.0]], [[150.0], [260.0]])
     """
     keywords = {key: value for key, value in locals().items() if key not in ("path", "return_rhs")}
     options = ReadOptions(**keywords)
-    with _named(path):
-        contents = _read(load(Path(path), options))
+    with _opened(path, options) as contents:
         if return_rhs:
             return contents.matrix, _dense_rhs(contents, options)
     if return_rhs is None and contents.rhs is not None and contents.rhs_description:
@@ -138,26 +150,24 @@ def read_matrix(
 def read_system(path: str | os.PathLike[str], **keywords: Any) -> Contents:
     """The matrix with its right-hand sides and column names, by `read_matrix`'s keywords."""
     options = ReadOptions(**keywords)
-    with _named(path):
-        contents = _read(load(Path(path), options))
+    with _opened(path, options) as contents:
         return replace(contents, rhs=_dense_rhs(contents, options))
 
 
 def read_rhs(path: str | os.PathLike[str], rows: int, **keywords: Any) -> Array:
     """A dense block of `rows` rows: the right-hand sides of a system, or else the whole file."""
     options = ReadOptions(wants_rhs=True, **keywords)
-    with _named(path):
-        contents = _read(load(Path(path), options))
+    with _opened(path, options) as contents:
         block = contents.matrix if contents.rhs is None else contents.rhs
         return _dense(fit_rows(block, rows), options)
 
 
 @contextmanager
-def _named(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Errors name the file. Odd values, such as NaN, are for the matrix's users to judge."""
+def _opened(path: str | os.PathLike[str], options: ReadOptions) -> Iterator[Contents]:
+    """The file's contents. Within the block, errors name the file and NaN raises no warning."""
     try:
         with np.errstate(invalid="ignore", over="ignore"):
-            yield
+            yield _read(load(Path(path), options))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
 
@@ -177,12 +187,12 @@ def _read(file: Unpacked) -> Contents:
         raise ValueError("the file is empty")
     format = options.format or _binary_format(file.data, ending)
     if format in _BINARY:
-        options.require_fit(format)
+        options.require_applicable(format)
         contents = _BINARY[format](file.data, options)
     else:
         text = decode(file.data, options.encoding)
         format = format or _text_format(text, ending)
-        options.require_fit(format)
+        options.require_applicable(format)
         contents = _TEXT[format](text, options)
     contents = replace(contents, matrix=as_matrix(contents.matrix))
     if file.companion is not None and contents.rhs is None:
@@ -216,7 +226,7 @@ def _binary_format(data: bytes, ending: str) -> str | None:
 
 
 def _text_format(text: str, ending: str) -> str:
-    head = text[:_HEAD]
+    head = text[:_DETECTION_CHARACTERS]
     if matrix_market.BANNER.search(head):
         return "mtx"
     if harwell_boeing.TYPE_LINE.search(head):
@@ -225,7 +235,7 @@ def _text_format(text: str, ending: str) -> str:
         raise ValueError("this is Octave's own text format; save the matrix with save -v7")
     if re.match(r"\s*<(!doctype|html|\?xml)", head, re.IGNORECASE):
         raise ValueError("this is a web page or XML, not a matrix; a download may have failed")
-    # Read as tables, these would give a matrix of their indices.
+    # A damaged header must not make these pass as tables, whose columns would be the indices.
     if ending in (".mtx", ".mm") or re.match(r"\s*%+\s*MatrixMarket", head, re.IGNORECASE):
         return "mtx"
     if re.fullmatch(r"\.(hb|rb|[rcpi][suhzr][ae])", ending):

@@ -46,7 +46,7 @@ def value_of(cell: str, decimal: str) -> float | complex | None:
 
 
 def is_number(cell: str) -> bool:
-    """In either convention."""
+    """Whether the cell is a number with either decimal mark."""
     return cell.lower() not in GAPS and any(value_of(cell, mark) is not None for mark in ".,")
 
 
@@ -55,31 +55,31 @@ def is_text(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
-    """The mark that the cells, each given with its line, prove or leave no real doubt of."""
-    proof: dict[str, str] = {}
-    doubt: dict[str, str] = {}
+    """The decimal mark of the cells, each given with its line. Raises if it is ambiguous."""
+    certain: dict[str, str] = {}
+    ambiguous: dict[str, str] = {}
     has_grouping = False
     for line, cell in cells:
         marks = [mark for mark in ".," if mark in cell]
-        if not marks or (marks[0] in proof and len(marks) == 1 and cell.count(marks[0]) == 1):
+        if not marks or (marks[0] in certain and len(marks) == 1 and cell.count(marks[0]) == 1):
             continue
         fitting = [mark for mark in ".," if cell != "." and value_of(cell, mark) is not None]
         if len(fitting) == 2:
-            doubt.setdefault(marks[0], f"line {line}: {quoted(cell)}")
+            ambiguous.setdefault(marks[0], f"line {line}: {quoted(cell)}")
         elif fitting:
-            proof.setdefault(fitting[0], f"{quoted(cell)} on line {line}")
+            certain.setdefault(fitting[0], f"{quoted(cell)} on line {line}")
             has_grouping |= marks != fitting
-    if len(proof) == 2:
+    if len(certain) == 2:
         raise ValueError(
-            f"the table mixes decimal points ({proof['.']}) and decimal commas ({proof[',']}). "
+            f"the table mixes decimal points ({certain['.']}) and decimal commas ({certain[',']}). "
             "Write its numbers one way"
         )
     # Semicolons are what spreadsheets write where the comma is the decimal mark.
-    mark = next(iter(proof), "," if delimiter == ";" else ".")
+    mark = next(iter(certain), "," if delimiter == ";" else ".")
     other = "," if mark == "." else "."
-    if other in doubt and not has_grouping:
+    if other in ambiguous and not has_grouping:
         raise ValueError(
-            f'{doubt[other]} is ambiguous. Pass decimal="{other}" if that is a decimal mark, '
+            f'{ambiguous[other]} is ambiguous. Pass decimal="{other}" if that is a decimal mark, '
             f'or decimal="{mark}" if it separates thousands'
         )
     return mark

@@ -71,13 +71,13 @@ def find_header(head: list[Row], header: bool | None) -> tuple[int, list[str] | 
 
 
 def _could_name(cells: list[str], width: int, cell_count: int) -> bool:
-    """A title fills one cell, and a header nearly all."""
+    """Whether the row could name the columns: a title fills one cell, a header nearly all."""
     fits = width <= len(cells) and filled_width(cells) <= max(width, cell_count)
     return fits and (sum(map(bool, cells)) > 1 or bool(cells[width - 1]))
 
 
 def _names_among(rows: list[Row]) -> list[str]:
-    """The last row that could be the header is, unless it stands right below another."""
+    """The last of these rows, or the one right above it, since the last may then hold units."""
     number, cells = rows[-1]
     if len(rows) == 1 or rows[-2][0] < number - 1 or len(cells) == 1:
         return cells
@@ -87,7 +87,7 @@ def _names_among(rows: list[Row]) -> list[str]:
 
 
 def _require_no_stray_number(headings: list[Row]) -> None:
-    """In a single column, a value with a word beside it looks like a name."""
+    """Refuse to guess whether a line such as "1.5 kg" above a single column is its name."""
     number, cells = headings[-1]
     numbers = [word for word in " ".join(cells).split() if is_number(word)]
     is_second = len(headings) > 1 and headings[-2][0] == number - 1
@@ -125,13 +125,13 @@ def _require_plain_first_row(rows: list[Row], numeric: list[int]) -> None:
     number, cells = rows[0]
     if any(is_text(cells[k]) for k in numeric if k < len(cells)):
         raise _undecided(number, cells)
-    # What pandas calls columns that have no names.
+    # pandas writes 0, 1, 2, ... as the header of columns that have no names.
     labels = cells[1:] if cells[0] == "" else cells
     if not labels or labels != [str(k) for k in range(len(labels))]:
         return
     below = [cell for _, row in rows[1:] for cell in row[:SAMPLE_CELLS]]
     fractions = [cell for cell in below if re.search("[.,]|e-", cell)]
-    # A writer that spells whole numbers so would not have written the labels as data.
+    # If whole numbers below are written as 1.0, then a first row of 0, 1, 2 is not data.
     spelled_out = any(cell.endswith((".0", ",0")) for cell in fractions)
     # The fewer the labels, the likelier they are data, and the more evidence it takes.
     if (

@@ -17,7 +17,9 @@ _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _QUOTED = re.compile(r'"[^"]*"')
 _FORTRAN_REAL = r"[0-9]*\.[0-9]+(?:[ED][+-][0-9]{2,3})?"
 _FORTRAN_COMPLEX = re.compile(rf"\( *(-?{_FORTRAN_REAL}) *, *(-?{_FORTRAN_REAL}) *\)")
-_TOUCHING = re.compile(r"-(?<=[ED][+-][0-9]{2}-)(?=[0-9]?\.[0-9]+[ED][+-][0-9]{2}(?![0-9ijIJ]))")
+_UNSEPARATED_MINUS = re.compile(
+    r"-(?<=[ED][+-][0-9]{2}-)(?=[0-9]?\.[0-9]+[ED][+-][0-9]{2}(?![0-9ijIJ]))"
+)
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Layout:
 
 
 def find_layout(text: str, options: ReadOptions) -> Layout:
-    lines = _without_fortran_habits(text).rstrip("\n").split("\n")
+    lines = _normalize_fortran_numbers(text).rstrip("\n").split("\n")
     skipped = min(options.skip_rows or 0, len(lines))
     lines[:skipped] = [""] * skipped
     del lines[max(len(lines) - (options.skip_footer or 0), 0) :]
@@ -51,18 +53,18 @@ def find_layout(text: str, options: ReadOptions) -> Layout:
         _require_title(head[start - 1], lines[first - 2], head[start], delimiter)
     lines[: first - 1] = [""] * (first - 1)
     if names is None and first - 1 in comments:
-        # As numpy.savetxt writes a header.
+        # numpy.savetxt writes the header as a comment right above the data.
         comment = comments[first - 1].strip().lstrip("#% ").replace('"', "")
         cells = next(split_rows([comment], delimiter), (0, []))[1]
         names = cells if len(cells) == len(head[start][1]) and all(cells) else None
     return Layout(lines, delimiter, names)
 
 
-def _without_fortran_habits(text: str) -> str:
+def _normalize_fortran_numbers(text: str) -> str:
     """Fortran writes a complex number as a pair, and lets a minus sign fill a field's one blank."""
     if "(" in text and '"' not in text and text.rstrip().endswith(")"):
         text = _FORTRAN_COMPLEX.sub(r" \1+\2j ", text)
-    return _TOUCHING.sub(" -", text) if "E" in text or "D" in text else text
+    return _UNSEPARATED_MINUS.sub(" -", text) if "E" in text or "D" in text else text
 
 
 def _header_of_r(
@@ -123,7 +125,7 @@ def _is_comment(line: str, delimiter: str) -> bool:
     if first.lower() in GAPS:
         return False
     if LOST_NUMBER.fullmatch(first):
-        # A rule of # signs stands alone, or around words.
+        # A row of # signs is a comment, unless numbers follow: then it is an overflowed cell.
         cells = [cell for cell in others if cell]
         numbers = all(is_number(cell) or LOST_NUMBER.fullmatch(cell) for cell in cells)
         return not first.strip("#") and not (cells and numbers)
@@ -136,7 +138,7 @@ def _find_delimiter(lines: list[str], options: ReadOptions) -> str:
     bare = [(number, _QUOTED.sub("0", line[:2000])) for number, line in head]
     sample = [row for row in bare if _has_number(row[1])] or bare
     if sample and re.match(r"\s*(#|[^\W\d])", sample[0][1]):
-        # The lower half is clear of titles, even in a short table.
+        # The sample may start with titles, so only its lower half is used.
         sample = sample[len(sample) // 2 :]
     for delimiter in "\t;|,":
         rows = [

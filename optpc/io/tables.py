@@ -75,7 +75,7 @@ def read(text: str, options: ReadOptions) -> Contents:
 
 
 def _plain_table(layout: Layout, options: ReadOptions) -> _Table | None:
-    """NumPy's parser, which is many times faster, where nothing needs a decision."""
+    """The table by NumPy's far faster parser, or None unless all cells are plain numbers."""
     if options.decimal == "," or options.categorical is not None:
         return None
     numbers = [number for number, line in enumerate(layout.lines, 1) if line.strip()]
@@ -116,7 +116,7 @@ def _general_table(layout: Layout, options: ReadOptions) -> _Table:
             )
     options.require_shape(len(rows), width)
     names = (names + [""] * width)[:width] if names else []
-    # Nor does a margin at their start.
+    # Empty columns at the start of the lines are a margin, and are dropped.
     margin = 0
     while not any(cells[margin] for _, cells in rows) and not (names and names[margin]):
         margin += 1
@@ -218,13 +218,13 @@ def _warn_of_triplets(rows: Array | None, columns: Array | None) -> None:
     """MATLAB's spconvert and many codes keep a sparse matrix as lines of row, column and value."""
     if rows is None or columns is None:
         return
-    places = np.column_stack([rows, columns])
-    if places.dtype.kind == "c" or places.min() not in (0, 1) or (places % 1).any():
+    positions = np.column_stack([rows, columns])
+    if positions.dtype.kind == "c" or positions.min() not in (0, 1) or (positions % 1).any():
         return
-    order = places.max() - places.min() + 1
+    order = positions.max() - positions.min() + 1
     # Each place occurs once, and most of the diagonal is among them.
     is_matrix = 2 < order < min(len(rows), 2 * len(np.unique(rows[rows == columns])))
-    if is_matrix and len(np.unique(places[1:], axis=0)) == len(rows) - 1:
+    if is_matrix and len(np.unique(positions[1:], axis=0)) == len(rows) - 1:
         warn(
             "the file was read as a table of 3 columns, but its lines look like the row, column "
             "and value of a sparse matrix's entries. If they are, put a Matrix Market header "

@@ -1,4 +1,4 @@
-"""Text as people save it, and numbers as programs spell them."""
+"""Decoding text files, and parsing numbers as C and Fortran write them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ UNSIGNED = r"(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|inf(?:inity
 _REAL = re.compile(rf"[+-]?{UNSIGNED}", re.IGNORECASE | re.ASCII)
 # Fortran leaves out the letter of an exponent that has three digits.
 _BARE_EXPONENT = re.compile(r"([+-]?[0-9]*\.[0-9]+)([+-][0-9]{3})")
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -30,7 +30,7 @@ _LOOKALIKES = {
 
 def decode(data: bytes, encoding: str | None) -> str:
     """The text, with plain line ends, spaces and minus signs."""
-    encoding = encoding or _marked_encoding(data)
+    encoding = encoding or _detected_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeError as error:
@@ -54,11 +54,11 @@ def decode(data: bytes, encoding: str | None) -> str:
     return text.rstrip("\x1a")
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _detected_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    # Without a mark, UTF-16 shows in every other byte of the digits being zero.
+    # Without a byte order mark, UTF-16 is recognised by a zero in every other byte.
     even, odd = data[0:4096:2], data[1:4096:2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 20:
@@ -86,7 +86,7 @@ def to_float(word: str) -> float | None:
 
 
 def require_whole_last_number(text: str) -> None:
-    """Catch a cut inside the last number, where the numbers above it have a fixed format."""
+    """Detect a truncated last number, if the numbers above it have a fixed format."""
     if not text or text[-1].isspace():
         return
     lines = [line for line in text[-100_000:].split("\n")[-21:] if line.strip()]
@@ -97,7 +97,7 @@ def require_whole_last_number(text: str) -> None:
         if match is None:
             break
         lengths.append(len(match[1]))
-    # All lines count as evidence, but for the few of a header.
+    # The format is fixed if all lines above share it, except for up to three header lines.
     regular = len(lengths) >= max(3, len(above) - 3) and len(set(lengths)) == 1
     if regular and len(last.partition(".")[2]) < lengths[0]:
         number = text.count("\n") + 1

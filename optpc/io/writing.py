@@ -6,7 +6,7 @@ import csv
 import io
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
 from typing import BinaryIO
@@ -36,11 +36,6 @@ def write_arrays(
     rows in a first column.
     """
     ending = require_ending(path)
-    for name in arrays:
-        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,30}", name):
-            raise ValueError(f"{name!r} cannot name an array: use letters, digits and _")
-    if not arrays:
-        raise ValueError("there is no array to write")
     if labels is not None and ending != ".csv":
         raise ValueError(f"only a CSV file can hold labels, not a {ending} file")
     blocks = {name: as_matrix(np.asarray(array)) for name, array in arrays.items()}
@@ -51,11 +46,11 @@ def write_arrays(
             _csv(stream, blocks, labels)
 
 
-def require_ending(path: str | os.PathLike[str]) -> str:
-    """The ending of a file that can be written: worth asking before a long computation."""
-    ending = Path(path).suffix.lower()
-    if ending not in _WRITERS:
-        raise ValueError(f"{path}: the ending chooses the format; use one of {', '.join(_WRITERS)}")
+def require_ending(path: str | os.PathLike[str], known: Collection[str] = ()) -> str:
+    """The file's ending, which must be one of `known`, by default those of `write_arrays`."""
+    ending, known = Path(path).suffix.lower(), known or _WRITERS
+    if ending not in known:
+        raise ValueError(f"{path}: the ending chooses the format; use one of {', '.join(known)}")
     return ending
 
 
@@ -87,7 +82,7 @@ def _mat(stream: BinaryIO, blocks: Blocks) -> None:
 
 
 def _petsc(stream: BinaryIO, blocks: Blocks) -> None:
-    # One file has one scalar type.
+    # PETSc reads a whole file with one scalar type.
     dtype = np.result_type(*blocks.values())
     for _, column in _columns(blocks):
         write_vector(stream, column.astype(dtype))
@@ -104,13 +99,13 @@ def _csv(stream: BinaryIO, blocks: Blocks, labels: Sequence[str] | None = None) 
         for name, column in _columns(blocks)
     ]
     if labels is not None:
-        table.insert(0, ["name", *map(_inert, labels)])
+        table.insert(0, ["name", *map(_without_formula, labels)])
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(zip_longest(*table, fillvalue=""))
     stream.write(text.getvalue().encode("utf-8", "replace"))
 
 
-def _inert(label: str) -> str:
+def _without_formula(label: str) -> str:
     """Text that no spreadsheet runs as a formula, even one that splits lines at semicolons."""
     label = "".join(c if c.isprintable() else " " for c in label)
     return re.sub(r'(^|;)(?=[ "]*[=+@-])', r"\1'", label)

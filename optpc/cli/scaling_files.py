@@ -1,4 +1,4 @@
-"""Scalings in files: whole in our own format, or the scales alone in a plain one."""
+"""Scalings in files: with their proof in an archive, or the scales alone in a plain format."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ from optpc.scaling import Scaling
 
 PLAIN = "plain file"
 """The `method` of scales that come with no claims."""
-_OURS = (".npz", ".optpc")
+_ARCHIVE_ENDINGS = (".npz", ".optpc")
 
 
 def require_format(name: str) -> None:
-    if Path(name).suffix.lower() not in _OURS:
+    if Path(name).suffix.lower() not in _ARCHIVE_ENDINGS:
         try:
             require_ending(name)
         except ValueError as error:
@@ -33,7 +33,7 @@ def require_format(name: str) -> None:
 def write(name: str, scaling: Scaling, column_names: Sequence[str] | None) -> str:
     """Write the file, and say what it holds."""
     ending = Path(name).suffix.lower()
-    if ending in _OURS:
+    if ending in _ARCHIVE_ENDINGS:
         scaling.save(name)
         return "the scales and " + ("the proof" if scaling.certificate else "the figures")
     labels = column_names if ending == ".csv" else None
@@ -43,7 +43,7 @@ def write(name: str, scaling: Scaling, column_names: Sequence[str] | None) -> st
 
 def read(name: str, A: DenseOrSparse) -> Scaling:
     """The scaling in a file, which must have the sizes of A."""
-    if Path(name).suffix.lower() in _OURS or _is_archive(name):
+    if Path(name).suffix.lower() in _ARCHIVE_ENDINGS or _is_archive(name):
         scaling = Scaling.load(name)
     else:
         row, col = _read_plain(name)
@@ -102,10 +102,10 @@ def _read_plain(name: str) -> tuple[Array, Array]:
             table: dict[str, Any] = {"columns": "row,col", "missing": "zero"}
             block = read_matrix(name, return_rhs=False, **(table if ending == ".csv" else {}))
             columns: Any = densified(block).T if block.shape[1] == 2 else []
-            # The shorter of the two is padded.
+            # For a rectangular matrix the shorter of the two columns was padded with zeros.
             vectors = [np.trim_zeros(column, "b") for column in columns]
     except ValueError as error:
-        # The reader's advice is left out: its flags would go to the matrix.
+        # The reader's remedy is cut off, because the flags it names apply to the matrix's file.
         finding = str(error).removeprefix(f"{name}: ").partition(". ")[0]
         raise ValueError(f"{name} is no scaling as optpc scale writes one: {finding}") from None
     if len(vectors) != 2:
