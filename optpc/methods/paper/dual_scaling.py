@@ -22,10 +22,11 @@ from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
-from scipy.sparse.linalg import LinearOperator, cg
 
 from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array, adjoint, column_inners, inner, squared_row_norms
+from optpc.linalg.cg import ConjugateGradients
+from optpc.linalg.operators import ProductOperator
 from optpc.methods.paper.bracket import Bracket
 from optpc.methods.paper.constraints import (
     ScaledConstraints,
@@ -39,6 +40,7 @@ from optpc.problem import Problem
 
 # ρ, in units of the number of logarithms in the barrier.
 _RHO = 3.0
+_CG_RTOL = 1e-9
 # The values of 1/μ at which primal matrices are tried, in units of that of the step.
 _PRIMAL_TRIALS = (4.0, 2.0, 1.0, 0.5, 0.3, 0.2, 0.1, 0.03, 0.0)
 
@@ -144,14 +146,18 @@ def _cg_solver(newton: _Newton, columns: int, run: Run) -> Callable[[Array], Arr
     """Conjugate gradients with Jacobi scaling, as in the paper. Any iterate is a usable step."""
     size, scale = len(newton.gradient), newton.diagonal() ** -0.5
     product = newton.schur().__matmul__ if _stores_schur(size - 1, columns) else newton.product
-    scaled = LinearOperator((size, size), lambda x: scale * product(scale * x), dtype=float)
+    scaled = ProductOperator(product, scale, float)
 
     def solve_one(rhs: Array) -> Array:
-        def watch_clock(_: Array) -> None:
+        cg = ConjugateGradients(scaled, scale * rhs)
+        enough = _CG_RTOL**2 * cg.inner(cg.residual, cg.residual)
+        for _ in range(10 * size):
+            if not (cg.precondition() > enough and cg.new_direction() > 0):
+                break
+            cg.advance()
             if run.out_of_time():
                 raise TimeoutError
-
-        return cast(Array, scale * cg(scaled, scale * rhs, rtol=1e-9, callback=watch_clock)[0])
+        return cast(Array, scale * cg.solution)
 
     return solve_one
 
