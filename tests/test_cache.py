@@ -196,7 +196,7 @@ def test_a_bad_folder_is_an_error(A, folder, error):
 @pytest.fixture
 def large(rng):
     """A matrix whose entry takes more than a megabyte."""
-    return sp.block_diag([oracle.positive_definite(rng, 4)] * 2500, format="csr")
+    return sp.block_diag([sp.csr_array(oracle.positive_definite(rng, 4))] * 2500, format="csr")
 
 
 @pytest.mark.parametrize(

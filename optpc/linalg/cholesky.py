@@ -17,6 +17,7 @@ from scipy.sparse.linalg import spilu, splu
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg import kernels
 from optpc.linalg.arrays import LANES, Array, DenseOrSparse, empty_block
+from optpc.linalg.memory import reserve_held
 from optpc.linalg.operators import Operator
 from optpc.linalg.threads import interruptibly
 
@@ -85,7 +86,9 @@ def _factorize(matrix: DenseOrSparse, order: Array | None) -> tuple[Any, Array]:
     """SuperLU's factors of the matrix in this order, or in its own, and their pivots."""
     ordered = matrix if order is None else matrix[order][:, order]
     spec = _MINIMUM_DEGREE if order is None else "NATURAL"
-    lu = splu(_as_csc(ordered), permc_spec=spec, panel_size=4, **_NO_PIVOTING)
+    # SuperLU takes all the address space it can get, and keeps it if it then fails.
+    with reserve_held():
+        lu = splu(_as_csc(ordered), permc_spec=spec, panel_size=4, **_NO_PIVOTING)
     pivots = np.ascontiguousarray(lu.U.diagonal().real)
     if not (np.array_equal(lu.perm_r, lu.perm_c) and (pivots > 0).all()):
         del lu  # The traceback would carry it to a thread that cannot free it.

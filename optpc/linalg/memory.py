@@ -6,7 +6,7 @@ import mmap
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 
@@ -14,12 +14,13 @@ if sys.platform != "win32":
     import resource
 
 _ASSUMED_BYTES = 8 << 30
+_SHARE_KEPT_FREE = 0.25
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def usable_bytes() -> float:
     """What one call may plan to use: most of what the machine, container and `ulimit` allow."""
-    return 0.75 * min([_installed_bytes(), *_bytes_left_under_ulimit()])
+    return (1 - _SHARE_KEPT_FREE) * min([_installed_bytes(), *_bytes_left_under_ulimit()])
 
 
 @cache
@@ -44,6 +45,16 @@ def _bytes_left_under_ulimit() -> Iterator[int]:
             with suppress(OSError):
                 limit -= mmap.PAGESIZE * int(Path("/proc/self/statm").read_text().split()[column])
             yield max(limit, 0)
+
+
+def reserve_held() -> AbstractContextManager[object]:
+    """Under `ulimit`, keep the share that `usable_bytes` leaves free from the code in the block."""
+    size = int(_SHARE_KEPT_FREE * min(_bytes_left_under_ulimit(), default=0))
+    # Pages that are mapped and never touched count against the limits, but take no memory.
+    if size:
+        with suppress(OSError):
+            return mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    return nullcontext()
 
 
 def fits(needed_bytes: float) -> bool:

@@ -59,9 +59,8 @@ def test_a_dense_method_is_refused_before_it_starts():
     assert "can be used here" in message
 
 
-@pytest.mark.parametrize("megabytes", [40, 180, 200])
+@pytest.mark.parametrize("megabytes", [40, 180, 200, 230])
 def test_a_tight_limit_gives_the_same_condition_number(megabytes):
-    """These limits leave no room for a factor, none for BLAS beside it, and none for its copy."""
     cond = last_line(f"""
         A = grid(200)
         leave({megabytes})
@@ -70,11 +69,14 @@ def test_a_tight_limit_gives_the_same_condition_number(megabytes):
     assert float(cond) == pytest.approx(np.tan(np.pi / 402) ** -2, rel=3e-3)
 
 
-def test_superlu_out_of_memory_gives_no_inverse():
-    inverse = last_line("""
-        A = grid(400)
+@pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_superlu_out_of_memory_leaves_room_to_iterate(kind):
+    outcome = last_line(f"""
+        line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(36, 36))
+        cube = sp.csr_array(sp.kronsum(grid(36), line))
         cholesky.sparse_inverse(grid(60))
-        leave(10)
-        print(cholesky.sparse_inverse(A), flush=True)
+        leave(80, "{kind}")
+        inverse = cholesky.sparse_inverse(cube)
+        print("\\n", inverse, np.ones(15 * 10**6, np.uint8).all(), flush=True)
     """)
-    assert inverse.endswith("None")
+    assert outcome.split() == ["None", "True"]
