@@ -1,5 +1,9 @@
 /* Solves with P A P' = L D L', and the size of L before it is computed. */
 
+/* For the inner products of Lanczos, in module.c. */
+typedef double lanes_double __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)),
+                                           may_alias));
+
 typedef struct {
     Csr upper;            /* L' without its unit diagonal, which is L by columns */
     const double *pivots; /* D */
@@ -7,25 +11,36 @@ typedef struct {
     double *work;         /* room for one right-hand block */
 } Factor;
 
-#define DEFINE_SOLVE(name, Row, row_product)                                              \
+/* A row of the right-hand side is `parts` values of the type Part. */
+#define EACH(parts) for (int k = 0; k < parts; k++)
+#define DEFINE_SOLVE(name, Part, parts, row_product)                                      \
     TUNED static void name(const Factor *f, const double *rhs, double *solution) {        \
         const Csr *u = &f->upper;                                                         \
         const double *values = u->values;                                                 \
-        Row *work = (Row *)f->work;                                                       \
-        for (int64_t i = 0; i < u->rows; i++) work[f->place[i]] = ((const Row *)rhs)[i];  \
+        const int32_t *column = u->columns, *place = f->place;                            \
+        Part(*work)[parts] = (void *)f->work, (*x)[parts] = (void *)solution, known[parts];\
+        const Part(*b)[parts] = (const void *)rhs;                                        \
+        for (int64_t i = 0; i < u->rows; i++) EACH(parts) work[place[i]][k] = b[i][k];    \
         for (int64_t j = 0; j < u->rows; j++) {                                           \
-            Row known = work[j];                                                          \
-            for (int64_t p = u->starts[j], end = u->starts[j + 1]; p < end; p++)          \
-                work[u->columns[p]] -= values[p] * known;                                 \
-            work[j] = known / f->pivots[j];                                               \
+            EACH(parts) known[k] = work[j][k];                                            \
+            for (int64_t p = u->starts[j], end = u->starts[j + 1]; p < end; p++) {        \
+                Part *row = work[column[p]];                                              \
+                double value = values[p];                                                 \
+                EACH(parts) row[k] -= value * known[k];                                   \
+            }                                                                             \
+            EACH(parts) work[j][k] = known[k] / f->pivots[j];                             \
         }                                                                                 \
-        for (int64_t j = u->rows - 1; j >= 0; j--)                                        \
-            work[j] -= row_product(u, j, f->work, sizeof(Row) / sizeof(double));          \
-        for (int64_t i = 0; i < u->rows; i++) ((Row *)solution)[i] = work[f->place[i]];   \
+        for (int64_t j = u->rows - 1; j >= 0; j--) {                                      \
+            Part image[parts];                                                            \
+            row_product;                                                                  \
+            EACH(parts) work[j][k] -= image[k];                                           \
+        }                                                                                 \
+        for (int64_t i = 0; i < u->rows; i++) EACH(parts) x[i][k] = work[place[i]][k];    \
     }
 
-DEFINE_SOLVE(solve_column, double, row_times_column_double)
-DEFINE_SOLVE(solve_lanes, lanes_double, row_times_lanes_double)
+DEFINE_SOLVE(solve_column, double, 1, *image = row_times_column_double(u, j, f->work, 1))
+DEFINE_SOLVE(solve_lanes, vector_double, 2, row_times_vectors_double(u, j, f->work, LANES, 2, image))
+#undef EACH
 
 /* The entries of each column of L below the diagonal, by walks up the elimination tree.
  * Gives up, and returns 0, past `limit` entries in all. `work` holds 3 n integers. */
