@@ -5,8 +5,8 @@ import numpy as np
 from benchmarks import harness
 from benchmarks.elements import poisson
 from optpc.linalg.arrays import LANES, empty_block
-from optpc.linalg.kernels import CsrKernel
 from optpc.linalg.threads import over_ranges, thread_count
+from optpc.matrices.sparse import SparseMatrix
 
 
 def bandwidth():
@@ -30,7 +30,7 @@ def compare(A, dtype, peak):
     n = A.shape[0]
     source, block, ahead = (empty_block((n, LANES), dtype) for _ in range(3))
     source[...] = block[...] = np.random.default_rng(0).standard_normal((n, LANES))
-    radii, kernel, same = np.ones(n, dtype), CsrKernel(A), A.astype(dtype)
+    radii, kernel, same = np.ones(n, dtype), SparseMatrix(A), A.astype(dtype)
     ours = harness.timed(lambda: kernel.sweep(source, radii, block, ahead, 0.5), repeats=15)[1]
     expected, plain = harness.timed(lambda: plain_sweep(same, source, radii), repeats=7)
     np.testing.assert_allclose(block, expected, atol=1e-3)

@@ -8,7 +8,9 @@ from matplotlib.figure import Figure
 
 import optpc
 from benchmarks import harness
-from optpc.tall import compress
+from optpc.methods.support.run import Run
+from optpc.reductions.compress_rows import gram_factor
+from optpc.reductions.compress_rows.rows import Rows
 
 SHARES = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.9]
 SEEDS = range(9)
@@ -17,7 +19,8 @@ SEEDS = range(9)
 def sampled(A, share, seed):
     """The cond of all of A under the sample's scales, and the error in units of the columns."""
     scaling = optpc.optimal_scaling(A, "right", sample=share, rng=seed, rtol=1e-3)
-    stand_in = compress(A, rtol=1e-3, sample=share, rng=np.random.default_rng(seed)).matrix
+    stand_in = gram_factor(Rows(A), share, Run(rtol=1e-3, rng=np.random.default_rng(seed)))[0]
+    stand_in = A if stand_in is None else stand_in
     unit = 1 / np.linalg.norm(A, axis=0)
     gram, estimate = ((part * unit).T @ (part * unit) for part in (A, stand_in))
     return np.linalg.cond(A * scaling.col), np.linalg.norm(estimate - gram) / np.linalg.norm(gram)

@@ -21,6 +21,7 @@ from optpc.errors import held_warnings, warn
 from optpc.linalg.operators import ALONE, Processes
 from optpc.options import Options
 from optpc.scaling import Scaling, restore
+from optpc.spelling import option
 
 REVISION = 2
 """Part of every key, like the version of optpc. Raise it if results change within a version."""
@@ -40,24 +41,25 @@ def cached(
     content: Any,
     options: Options,
     processes: Processes = ALONE,
-    rank: int = 0,
 ) -> Scaling:
     """What `compute` returns and warns of, from the folder `options.cache` if it is there.
 
     `content` is all that the result depends on besides the options: a matrix, or a tuple of
     matrices, arrays, numbers and strings. With several processes the call is collective, each
-    passes its own part and its `rank`, and either all of them hit or all compute.
+    passes its own part, and either all of them hit or all compute.
     """
     folder = _folder(options.cache)
     if folder is None:
         return compute()
-    name = _entry_name(content, options, processes, rank)
+    name = _entry_name(content, options, processes)
     if name is None:
         return compute()
     path = folder / name
     scaling, notes, complaint = _look_up(path)
     # All processes must hold parts of the same computation, which the random token identifies.
     token = notes["token"] if scaling else -1
+    if scaling and notes["warnings"] and notes.get("spelling", "cache=") != option("cache"):
+        token = -1  # Its warnings name the options as another interface does.
     if not 0 <= processes.min(token) == processes.max(token):
         return _compute_and_store(compute, path, options, processes, complaint)
     assert scaling is not None
@@ -104,7 +106,7 @@ def _generator_state(options: Options) -> Any:
     return plain(options.generator().bit_generator.state)
 
 
-def _entry_name(content: Any, options: Options, processes: Processes, rank: int) -> str | None:
+def _entry_name(content: Any, options: Options, processes: Processes) -> str | None:
     """The name of this process's file, or None, with a warning, if there can be none."""
     parts = {"A": content} | {
         f"{field.name}=": getattr(options, field.name)
@@ -119,7 +121,9 @@ def _entry_name(content: Any, options: Options, processes: Processes, rank: int)
     digest = xxhash.xxh3_128()
     # A path in place of a matrix is no key, since the file may change.
     unhashable = "A" if isinstance(content, str) else ""
-    _hash_value(digest, f"{_release()} {REVISION} {storage.VERSION} {rank} {processes.count}")
+    _hash_value(
+        digest, f"{_release()} {REVISION} {storage.VERSION} {processes.rank} {processes.count}"
+    )
     for label, part in parts.items():
         try:
             if part is not None:
@@ -129,8 +133,9 @@ def _entry_name(content: Any, options: Options, processes: Processes, rank: int)
             unhashable = unhashable or label
     if processes.any(bool(unhashable)):
         warn(
-            f"cache= was not used: {unhashable or 'the input'} has no entries by which to know it "
-            "again. Keep the result with Scaling.save, and leave cache= out."
+            f"{option('cache')} was not used: {unhashable or 'the input'} has no entries by which "
+            f"to know it again. Keep the result with Scaling.save, and leave "
+            f"{option('cache')} out."
         )
         return None
     if processes.count == 1:
@@ -138,7 +143,7 @@ def _entry_name(content: Any, options: Options, processes: Processes, rank: int)
     # A change on one process changes the scales on all, so the name combines all their hashes.
     # Sums of 16-bit pieces are exact in floating point.
     combined = processes.sum(np.frombuffer(digest.digest(), "<u2").astype(float))
-    return f"{xxhash.xxh3_128_hexdigest(combined.tobytes())}-{rank}{_SUFFIX}"
+    return f"{xxhash.xxh3_128_hexdigest(combined.tobytes())}-{processes.rank}{_SUFFIX}"
 
 
 def _hash_value(digest: Any, value: Any) -> None:
@@ -233,6 +238,7 @@ def _compute_and_store(
             "name": path.name,
             "checksum": _checksum(scaling.certificate),
             "token": processes.min(float(int.from_bytes(os.urandom(6), "little"))),
+            "spelling": option("cache"),
             "warnings": warnings,
             "generator": _generator_state(options) if _is_generator(options.rng) else None,
         }
@@ -242,7 +248,7 @@ def _compute_and_store(
         except OSError as error:
             messages.append(
                 f"the cache folder {path.parent} cannot be written ({error.strerror or error}), "
-                "so the scaling was not stored. Pass another as cache=."
+                f"so the scaling was not stored. Pass another as {option('cache')}."
             )
     for message in (*messages, *warnings):
         warn(message)

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 from optpc.printable import SYMBOLS_IN_ASCII
+from optpc.spelling import option
 
-_PACKAGE_FOLDER = f"{Path(__file__).parent}{os.sep}"
+# A warning from one of our context managers has a frame of contextlib above it.
+_OUR_FRAMES = (f"{Path(__file__).parent}{os.sep}", contextlib.__file__)
 _held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
@@ -39,18 +41,28 @@ class ScalingWarning(UserWarning):
     """
 
 
-class NotPositiveDefiniteError(ValueError):
+class WrongSideError(ValueError):
+    """The matrix is not what the side needs. `Solver` has no sides, and gives its own remedy."""
+
+    def __init__(self, finding: str, remedy: str) -> None:
+        super().__init__(finding, remedy)
+        self.finding, self.remedy = finding, remedy
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.remedy}"
+
+
+class NotPositiveDefiniteError(WrongSideError):
     """A factorisation or an eigensolver met a matrix that is indefinite or singular."""
 
     def __init__(self, evidence: str) -> None:
-        super().__init__(evidence)
-        self.evidence = evidence
-
-    def __str__(self) -> str:
-        return (
-            f"A is not positive definite: {self.evidence}. "
-            'Use side="both" for an indefinite system, or side="right" for least squares.'
+        super().__init__(
+            f"A is not positive definite: {evidence}.",
+            f"Use {option('side', 'both')} for an indefinite system, or "
+            f"{option('side', 'right')} for least squares.",
         )
+        self.evidence = evidence
+        self.args = (evidence,)
 
 
 def nonfinite_product() -> ValueError:
@@ -67,12 +79,12 @@ def warn(message: str) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame is not None and frame.f_code.co_filename.startswith(_OUR_FRAMES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message.translate(SYMBOLS_IN_ASCII), ScalingWarning, stacklevel=level)
 
 
-@contextmanager
+@contextlib.contextmanager
 def held_warnings() -> Iterator[list[str]]:
     """Collect the messages that `warn` is given, and issue none of them.
 

@@ -1,10 +1,9 @@
-"""`optimal_scaling`: check the input, choose a method, and verify what it finds."""
+"""`optimal_scaling`: check the input, reduce it, solve the problem, and prove the answer."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from functools import partial
 from math import inf
 from typing import Any
 
@@ -14,15 +13,15 @@ from optpc import methods
 from optpc.cache import cached
 from optpc.certificate import Side
 from optpc.errors import warn
-from optpc.final_check import best_of, conclude, conclude_trials
-from optpc.iterations.objective import fewest_iterations
-from optpc.iterations.probes import Adjoint, adjoint_of
-from optpc.linalg.operators import ALONE, Processes
+from optpc.final_check import best_of, proven_scaling, scaling_from_trials
+from optpc.linalg.threads import single_blas_thread
+from optpc.matrices import Matrix, StoredMatrix, as_matrix
+from optpc.methods.iterations.objective import fewest_iterations
 from optpc.methods.support.run import Run, SpreadCap
 from optpc.options import Objective, Options, reject_unknown
-from optpc.reductions import reduce
-from optpc.reductions.base import Reduction
-from optpc.reductions.start import as_start
+from optpc.reductions import read, reduce
+from optpc.reductions.keywords.rhs import right_hand_sides
+from optpc.reductions.keywords.start import as_start
 from optpc.scaling import Scaling, Step
 
 
@@ -107,6 +106,16 @@ def optimal_scaling(
         For a rank-deficient A it describes the nonzero singular values, and comes with a
         `ScalingWarning`.
 
+    See Also
+    --------
+    OptimalPreconditioner, LeastSquaresPreconditioner : The scaling as SciPy's ``M=``.
+    verify : Recompute what a scaling claims.
+
+    References
+    ----------
+    Z. Qu, W. Gao, O. Hinder, Y. Ye and Z. Zhou, "Optimal Diagonal Preconditioning",
+    arXiv:2209.00809.
+
     Examples
     --------
     >>> import optpc
@@ -135,56 +144,54 @@ def optimal_scaling(
         progress=progress,
         cache=cache,
     )
-    return cached(
-        lambda: optimize(partial(reduce, A, options), options, adjoint=adjoint_of(A)), A, options
-    )
+    matrix = as_matrix(A, one_pass=True)
+    content = A.entries if isinstance(A, StoredMatrix) else A
+    return cached(lambda: optimize(matrix, options), content, options)
 
 
-def optimize(
-    reduce: Callable[[Run], Reduction],
-    options: Options,
-    processes: Processes = ALONE,
-    *,
-    adjoint: Adjoint | None = None,
-) -> Scaling:
-    """The scaling of whatever `reduce` poses. With several processes, its local rows.
-
-    `adjoint` multiplies a vector by Aᴴ, for the trials of least squares. The cache is the
-    caller's business, as only the caller knows the matrix's content.
-    """
+def optimize(A: Matrix, options: Options) -> Scaling:
+    """`optimal_scaling` without the cache. With several processes, this one's rows of it."""
     run = Run(
         rtol=options.rtol,
-        rng=options.generator(),
+        rng=A.processes.generator(options.generator()),
         maxiter=options.maxiter,
         time_limit=options.time_limit,
         observers=[options.callback] if options.callback else [],
-        processes=processes,
+        processes=A.processes,
     )
-    bar, scaling = None, None
-    if options.progress:
-        from optpc.progress import ProgressBar
+    if not options.progress:
+        return _reduce_solve_prove(A, options, run)
+    from optpc.progress import ProgressBar
 
-        run.observers.append(bar := ProgressBar(options.rtol))
-    by_trial = options.objective == "iterations"
-    heuristic = methods.METHODS[options.method].heuristic and not by_trial
+    run.observers.append(bar := ProgressBar(options.rtol))
+    scaling = None
     try:
-        reduction = reduce(run)
-        run.units = reduction.units
-        if options.max_spread is not None and options.max_spread < inf:
-            run.cap = SpreadCap(float(options.max_spread), *reduction.units)
-        if options.start is not None:
-            run.start = as_start(options.start, reduction)
-        if by_trial:
-            outcome = fewest_iterations(reduction, options, run, adjoint)
-            scaling = conclude_trials(reduction, outcome, options, run)
-        else:
-            answer = best_of(reduction, reduction.solve(options.method, run), run, heuristic)
-            scaling = conclude(reduction, answer, options, run)
+        scaling = _reduce_solve_prove(A, options, run)
     finally:
-        if bar is not None:
-            bar.close(converged=scaling is not None and scaling.converged)
-    if not (scaling.converged or heuristic):
+        bar.close(converged=scaling is not None and scaling.converged)
+    return scaling
+
+
+def _reduce_solve_prove(A: Matrix, options: Options, run: Run) -> Scaling:
+    reduced = reduce(read(A, options, run), options, run)
+    run.units = reduced.units
+    if options.spread_limit < inf:
+        run.cap = SpreadCap(options.spread_limit, *reduced.units)
+    if options.start is not None:
+        run.start = as_start(options.start, options.side, reduced)
+
+    if options.objective == "iterations":
+        with single_blas_thread():
+            probes = right_hand_sides(reduced, options, run.rng)
+        outcome = fewest_iterations(reduced.problem, probes, reduced.solve, options.method, run)
+        scaling, is_baseline = scaling_from_trials(reduced, outcome, options, run), False
+    else:
+        is_baseline = methods.METHODS[options.method].heuristic
+        answer = best_of(reduced, reduced.solve(options.method, run), run, is_baseline)
+        scaling = proven_scaling(reduced, answer, options, run)
+
+    if not (scaling.converged or is_baseline):
         warn(f"{scaling.status}. The best scaling found is returned.")
-    elif reduction.caveat:
-        warn(f"{reduction.caveat}.")
+    elif reduced.caveat:
+        warn(f"{reduced.caveat}.")
     return scaling

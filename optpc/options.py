@@ -15,6 +15,7 @@ import numpy as np
 from optpc.certificate import SIDES, Side
 from optpc.methods import METHODS
 from optpc.scaling import Step
+from optpc.spelling import option
 
 Objective: TypeAlias = Literal["condition", "iterations"]
 OBJECTIVES: tuple[Objective, ...] = ("condition", "iterations")
@@ -23,16 +24,15 @@ OBJECTIVES: tuple[Objective, ...] = ("condition", "iterations")
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not (isinstance(value, str) and value in choices):
         listed = ", ".join(f'"{choice}"' for choice in choices)
-        raise ValueError(
-            f"{name}={value!r} is unknown{_hint(value, choices)}. Use one of {listed}."
-        )
+        given = option(name, value, as_given=True)
+        raise ValueError(f"{given} is unknown{_hint(value, choices)}. Use one of {listed}.")
 
 
 def require_number(name: str, value: Any, wanted: str, holds: Callable[[Any], bool]) -> None:
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name}={value!r} is not a number. Pass {wanted}.")
+        raise TypeError(f"{option(name, value, as_given=True)} is not a number. Pass {wanted}.")
     if not holds(value):
-        raise ValueError(f"{name}={value!r} is out of range. Pass {wanted}.")
+        raise ValueError(f"{option(name, value, as_given=True)} is out of range. Pass {wanted}.")
 
 
 def _hint(value: object, choices: Collection[str]) -> str:
@@ -90,13 +90,14 @@ class Options:
         require_choice("objective", self.objective, OBJECTIVES)
         if self.objective == "iterations" and self.side == "both":
             raise ValueError(
-                'objective="iterations" counts the steps of CG, which cannot use side="both". '
-                'Use side="symmetric" or side="right", or objective="condition".'
+                f"{option('objective', 'iterations')} counts the steps of CG, which cannot use "
+                f"{option('side', 'both')}. Use {option('side', 'symmetric')} or "
+                f"{option('side', 'right')}, or {option('objective', 'condition')}."
             )
         if self.objective != "iterations" and self.rhs is not None:
             raise ValueError(
-                'rhs= has no effect on the condition number. Add objective="iterations", or '
-                "leave it out."
+                "rhs= has no effect on the condition number. Add "
+                f"{option('objective', 'iterations')}, or leave it out."
             )
 
     def _check_cache(self) -> None:
@@ -116,15 +117,26 @@ class Options:
             require_number("shift", self.shift, wanted, lambda x: 0 <= x < inf)
         if self.shift and self.side == "both":
             raise ValueError(
-                'shift= has no meaning for side="both". Shift A yourself, or use another side.'
+                f"{option('shift')} has no meaning for {option('side', 'both')}. Shift A yourself, "
+                "or use another side."
             )
         if self.nullspace is not None and self.side != "symmetric":
             raise ValueError(
-                f'nullspace= is for side="symmetric". Leave it out: side="{self.side}" finds the '
-                "rank by itself."
+                f"nullspace= is for {option('side', 'symmetric')}. Leave it out: "
+                f"{option('side', self.side)} finds the rank by itself."
             )
         if self.nullspace is not None and self.shift:
-            raise ValueError("a shifted matrix has no null space. Pass shift= or nullspace= alone.")
+            raise ValueError(
+                f"a shifted matrix has no null space. Pass {option('shift')} or nullspace= alone."
+            )
+
+    @property
+    def spread_limit(self) -> float:
+        """`max_spread` as a float, which is infinite if there is no cap."""
+        try:
+            return inf if self.max_spread is None else float(self.max_spread)
+        except OverflowError:
+            return inf
 
     def generator(self) -> np.random.Generator:
         try:
@@ -137,7 +149,7 @@ class Options:
 
 def reject_unknown(keywords: Collection[str]) -> None:
     """Name a keyword that `optimal_scaling` does not have, and those that it has."""
-    known = [option.name for option in fields(Options)]
+    known = [field.name for field in fields(Options)]
     for keyword in keywords:
         if keyword not in known:
             raise TypeError(

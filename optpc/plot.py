@@ -8,12 +8,12 @@ from typing import Any, cast
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from optpc import validation
 from optpc.extras import require
 from optpc.io.atomic import atomic_write
 from optpc.io.writing import require_ending
 from optpc.linalg.arrays import Array
 from optpc.linalg.density import singular_profile
+from optpc.matrices import as_stored
 from optpc.scaling import Scaling, percent
 from optpc.solvers.monitored_solve import SOLVERS, TOLERANCE, MonitoredSolve, Scales, baseline_name
 
@@ -86,7 +86,7 @@ def plot_scaling(
             "of optimal_scaling, or with a preconditioner's .scaling."
         )
     is_stored = not isinstance(A, LinearOperator)
-    matrix = validation.as_matrix(A) if is_stored else A
+    matrix = as_stored(A).entries if is_stored else A
     m, n = matrix.shape
     if (len(scaling.row), len(scaling.col)) != (m, n):
         raise ValueError(
@@ -136,7 +136,7 @@ def require_picture(path: str | os.PathLike[str]) -> str:
 def _as_vector(rhs: Any, rows: int) -> Array:
     if np.shape(rhs) not in ((rows,), (rows, 1)):
         raise ValueError(f"rhs has the shape {np.shape(rhs)}. Pass a vector of length {rows}.")
-    return cast(Array, validation.as_matrix(np.reshape(rhs, (rows, 1)), "rhs")[:, 0])
+    return cast(Array, as_stored(np.reshape(rhs, (rows, 1)), "rhs").entries[:, 0])
 
 
 def _heading(scaling: Scaling, title: str | None) -> str:

@@ -141,6 +141,28 @@ class OperatorProblem(Problem):
         return super().rounding(cond * cond if squared else cond)
 
 
+class SemidefiniteProblem(OperatorProblem):
+    """The condition number of diag(col) M diag(col) over its nonzero eigenvalues.
+
+    Only the baselines can take it. A subclass says how the eigenvalues are found.
+    """
+
+    def __init__(self, operator: Operator, side: Side) -> None:
+        # The parent's constructor insists on a positive definite operator.
+        self.operator, self.side = operator, side
+        self.shape, self.size = (operator.rows, operator.rows), operator.size
+        self.dtype, self.processes = operator.dtype, operator.processes
+        self.baseline = self.measure(np.ones(operator.rows))
+
+    def measure(self, col: Array, **limits: object) -> Spectrum:
+        smallest, largest, converged = self.eigenvalues(col)
+        return Spectrum(smallest ** (1 / self.power), largest ** (1 / self.power), converged)
+
+    @abstractmethod
+    def eigenvalues(self, col: Array) -> tuple[float, float, bool]:
+        """The least and the largest nonzero eigenvalue, and whether they have converged."""
+
+
 class DenseProblem(Problem):
     """Side "left" or "both" for a dense matrix."""
 

@@ -49,7 +49,7 @@ def test_the_storage_of_a_matrix_is_no_part_of_the_key(A, tmp_path):
 @given(row=st.integers(0, 3), column=st.integers(0, 2))
 def test_the_last_bit_of_any_entry_changes_the_key(form, row, column):
     def name(matrix):
-        return cache._entry_name(form(matrix), Options(), cache.ALONE, 0)
+        return cache._entry_name(form(matrix), Options(), cache.ALONE)
 
     A = np.arange(12.0).reshape(4, 3)
     B = A.copy()

@@ -32,8 +32,8 @@ FORMS = {
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     """So that data of a modest size take the paths of huge ones."""
-    monkeypatch.setattr("optpc.tall.rows._BLOCK_ENTRIES", 20_000)
-    monkeypatch.setattr("optpc.tall._LEAST_ENTRIES", 20_000)
+    monkeypatch.setattr("optpc.linalg.arrays._ENTRIES_IN_A_ROW_BLOCK", 20_000)
+    monkeypatch.setattr("optpc.reductions.compress_rows._LEAST_ENTRIES", 20_000)
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -108,9 +108,9 @@ def _compare_one(
     require_readable(file)
 
     from optpc.cli import matrices, measurements, scaling_files
+    from optpc.matrices import as_stored
     from optpc.plot import plot_scaling
     from optpc.solvers.monitored_solve import SOLVERS, MonitoredSolve
-    from optpc.validation import as_matrix
 
     contents = matrices.read(file, reader)
     A = contents.matrix
@@ -123,7 +123,7 @@ def _compare_one(
 
     has_rhs = contents.rhs is not None and contents.rhs.any()
     if has_rhs:
-        B = as_matrix(contents.rhs, "b")
+        B = as_stored(contents.rhs, "b").entries
         B = B[:, B.any(axis=0)][:, :_RIGHT_HAND_SIDES]
     else:
         B = monitored.random_rhs(_RIGHT_HAND_SIDES)

@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from optpc import validation
 from optpc.certificate import Side
 from optpc.cli.console import Console, counted
 from optpc.errors import NotPositiveDefiniteError
 from optpc.io.contents import Contents
 from optpc.io.reading import read_system
 from optpc.linalg.arrays import DenseOrSparse
-from optpc.linalg.sparse import scale_matrix
+from optpc.matrices import as_stored, from_entries
 from optpc.methods import METHODS
 from optpc.optimize import optimal_scaling
-from optpc.reductions.units import nonempty_rows
 from optpc.scaling import Scaling
 
 # Scaling both sides takes dense steps of cubic cost: seconds up to this order, then minutes.
@@ -29,7 +27,7 @@ _LARGEST_FOR_BOTH = 300
 def read(file: str, reader: dict[str, Any]) -> Contents:
     contents = read_system(file, **reader)
     try:
-        return replace(contents, matrix=validation.as_matrix(contents.matrix))
+        return replace(contents, matrix=as_stored(contents.matrix).entries)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
 
@@ -49,14 +47,11 @@ def may_be_definite(A: DenseOrSparse) -> bool:
     """Whether A is Hermitian, and its diagonal is positive but for empty rows."""
     if A.shape[0] != A.shape[1]:
         return False
-    diagonal = A.diagonal().real
-    if (nonempty_rows(A) & (diagonal <= 0)).any():
+    matrix, diagonal = from_entries(A), A.diagonal().real
+    if (matrix.nonempty_rows() & (diagonal <= 0)).any():
         return False
-    scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
     try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            unit = scale_matrix(scales, A, scales)
-            validation.hermitian_part(unit, A, validation.asymmetry_allowed(A))
+        matrix.scaled_hermitian(np.where(diagonal > 0, diagonal, 1) ** -0.5)
     except ValueError:
         return False
     return True

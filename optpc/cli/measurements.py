@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from optpc.cli.scaling_files import unproven
 from optpc.errors import held_warnings
 from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, densified, norms
-from optpc.linalg.sparse import SparseOperator
+from optpc.matrices.sparse import SparseMatrix
 from optpc.optimize import optimal_scaling
 from optpc.scaling import Scaling
 from optpc.solvers.monitored_solve import MonitoredSolve, Scales
@@ -174,7 +174,7 @@ def _factored(B: DenseOrSparse, monitored: MonitoredSolve, products: float) -> A
     if m * n * max(n, 100) > _DIRECT_FLOPS:
         if monitored.side != "symmetric" or not sp.issparse(B):
             return None
-        operator = SparseOperator(B)
+        operator = SparseMatrix(B)
         inverse = operator.factorize() if operator.factorization_pays(products) else None
         return None if inverse is None else inverse.multiply
     if m == n and sp.issparse(B):

@@ -112,7 +112,7 @@ def _right_hand_sides(
     console: Console, file: str, contents: Contents, rhs: str | None, keywords: dict[str, Any]
 ) -> Array:
     from optpc.io.reading import read_rhs
-    from optpc.validation import as_matrix
+    from optpc.matrices import as_stored
 
     if rhs is None and contents.rhs is None:
         raise ValueError(
@@ -124,7 +124,7 @@ def _right_hand_sides(
     except ValueError as error:
         raise ValueError(console.with_flags(str(error), reader_prefix="rhs_")) from None
     try:
-        return cast("Array", as_matrix(block, "b"))
+        return cast("Array", as_stored(block, "b").entries)
     except ValueError as error:
         raise ValueError(f"{rhs or file}: {error}") from None
 

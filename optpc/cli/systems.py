@@ -12,7 +12,7 @@ import numpy as np
 from optpc.cli.matrices import may_be_definite
 from optpc.errors import NotPositiveDefiniteError, held_warnings, warn
 from optpc.linalg.arrays import Array, DenseOrSparse, norms
-from optpc.linalg.sparse import scale_matrix
+from optpc.matrices import from_entries
 from optpc.scaling import Scaling
 from optpc.solvers.solution import Solution
 from optpc.solvers.solver import Solver
@@ -56,7 +56,7 @@ def _refined(
     row, weighted = np.ones(len(B)), A
     if isinstance(scaling, Scaling) and scaling.side != "right":
         # Solver scales only columns. A square system keeps its solution when its rows are scaled.
-        weighted = scale_matrix(scaling.row, A, None)
+        weighted = from_entries(A).scaled(scaling.row, None).entries
         row, scaling = scaling.row, replace(scaling, side="right", row=row, certificate=None)
     solver = Solver(weighted, scaling, least_squares=True)
     sizes = norms(B)

@@ -17,6 +17,7 @@ LANES = 8
 """The block width that the compiled kernels hold in one register."""
 
 _CACHE_LINE = 64
+_ENTRIES_IN_A_ROW_BLOCK = 1 << 21
 
 
 def empty_block(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -33,6 +34,22 @@ def empty_block(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 def densified(matrix: DenseOrSparse) -> Array:
     return cast(Array, matrix.toarray() if sp.issparse(matrix) else matrix)
+
+
+def stored_values(matrix: DenseOrSparse) -> Array:
+    return cast(Array, matrix.data if sp.issparse(matrix) else matrix)
+
+
+def block_height(columns: int) -> int:
+    """How many rows of a tall matrix to work on at a time."""
+    return max(4 * columns, _ENTRIES_IN_A_ROW_BLOCK // columns)
+
+
+def embed(part: Array, mask: Array, filler: float) -> Array:
+    """A vector or block as long as the mask, with `part` in the rows that it selects."""
+    whole = np.full((len(mask), *part.shape[1:]), filler, part.dtype)
+    whole[mask] = part
+    return whole
 
 
 def in_double(block: DenseOrSparse) -> DenseOrSparse:

@@ -1,4 +1,4 @@
-"""Operators for matrices that are stored in full."""
+"""Dense triangular factors, and the operators that they define."""
 
 from __future__ import annotations
 
@@ -9,10 +9,8 @@ import numpy as np
 import scipy.linalg as sl
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, densified, inner
+from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, block_height, densified, inner
 from optpc.linalg.operators import Operator
-
-_QR_BLOCK_ENTRIES = 1 << 21
 
 
 def cholesky(matrix: Array) -> Array:
@@ -26,7 +24,7 @@ def cholesky(matrix: Array) -> Array:
 def triangular_factor(matrix: DenseOrSparse) -> Array:
     """The R of a QR factorisation, taken a block of rows at a time to keep O(n²) memory."""
     m, n = matrix.shape
-    height = max(4 * n, _QR_BLOCK_ENTRIES // n)
+    height = block_height(n)
     return stacked_factor(matrix[first : first + height] for first in range(0, m, height))
 
 
@@ -36,28 +34,6 @@ def stacked_factor(blocks: Iterable[DenseOrSparse]) -> Array:
     for block in blocks:
         above = [np.asarray(np.linalg.qr(np.vstack([*above, densified(block)]), mode="r"))]
     return above[0]
-
-
-class DenseOperator(Operator):
-    def __init__(self, matrix: Array) -> None:
-        super().__init__(len(matrix), matrix.dtype)
-        self._matrix = matrix
-
-    def multiply(self, block: Array) -> Array:
-        return self._matrix @ block
-
-    def factorize(self) -> Operator | None:
-        try:
-            return TriangularInverse(cholesky(self._matrix))
-        except MemoryError:
-            return None
-
-    def factorization_pays(self, products: float) -> bool:
-        # Cholesky runs at the speed of arithmetic, and a product at that of memory.
-        return self.size < 2000 * products
-
-    def to_dense(self) -> Array:
-        return self._matrix
 
 
 class FactoredOperator(Operator):

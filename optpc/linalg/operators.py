@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from math import inf
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +18,7 @@ Summable = TypeVar("Summable", float, Array)
 class Processes:
     """The processes that share an operator's rows. This one is alone; MPI overrides it."""
 
-    count = 1
+    count, rank = 1, 0
 
     def sum(self, local: Summable) -> Summable:
         return local
@@ -29,6 +31,22 @@ class Processes:
 
     def any(self, local: bool | np.bool_) -> bool:
         return self.max(float(local)) > 0
+
+    def extremes(self, local: Array) -> tuple[float, float]:
+        """The least and the largest entry of a vector."""
+        return self.min(float(local.min(initial=inf))), self.max(float(local.max(initial=-inf)))
+
+    def gather(self, local: Any) -> list[Any]:
+        """Each process's object, in the order of their ranks."""
+        return [local]
+
+    def failing_together(self) -> AbstractContextManager[None]:
+        """Run code that does not communicate. If it raises on one process, raise that on all."""
+        return nullcontext()
+
+    def generator(self, seed: np.random.Generator) -> np.random.Generator:
+        """A random stream that is independent of the other processes'."""
+        return seed
 
 
 ALONE = Processes()

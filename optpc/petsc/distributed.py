@@ -6,37 +6,40 @@ works on the former while the ghost rows of the block are on their way.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from optpc.linalg.arrays import LANES, Array, DenseOrSparse, adjoint
-from optpc.linalg.kernels import CsrKernel
-from optpc.linalg.operators import Operator
-from optpc.linalg.sparse import scale_matrix
+from optpc.linalg.arrays import LANES, Array, DenseOrSparse
+from optpc.linalg.operators import Processes
+from optpc.matrices import Matrix, StoredMatrix
+from optpc.matrices.sparse import SparseMatrix
 from optpc.petsc.halo import Halo
 from optpc.petsc.ranks import MpiRanks
 
 
-def _kernel(matrix: DenseOrSparse) -> CsrKernel:
+def _local(entries: DenseOrSparse) -> SparseMatrix:
     # The other cores belong to the other ranks.
-    return CsrKernel(sp.csr_array(matrix), threads=1)
+    return SparseMatrix(sp.csr_array(entries), threads=1)
 
 
-@dataclass(frozen=True)
-class DistributedMatrix:
-    """This rank's rows of a matrix of any shape. Every method is collective."""
+class DistributedMatrix(Matrix):
+    """`own` has the columns that this rank owns. Only the `boundary` rows have entries in any
+    others, and `ghost` has those."""
 
-    own: CsrKernel
-    """The columns that this rank owns."""
-    ghost: CsrKernel
-    """The other columns that are in use, of the `boundary` rows, which alone have any."""
-    boundary: Array
-    halo: Halo
-    ranks: MpiRanks
+    has_entries = True
+    read_adjoint: Callable[[], Matrix] | None = None
+    """Gives the adjoint with its entries, which have to be sent to other ranks for that."""
+
+    def __init__(
+        self, own: StoredMatrix, ghost: StoredMatrix, boundary: Array, halo: Halo, ranks: Processes
+    ) -> None:
+        super().__init__(own.shape, own.dtype, ranks)
+        self.own, self.ghost = _local(own.entries), _local(ghost.entries)
+        self.boundary, self.halo = boundary, halo
+        self.has_single_precision = not ranks.any(not self.own.compiled)
 
     @classmethod
     def of_rows(cls, rows: DenseOrSparse, ranges: Array, ranks: MpiRanks) -> DistributedMatrix:
@@ -51,26 +54,11 @@ class DistributedMatrix:
             (rows.data[foreign], (positions, columns)), shape=(len(boundary), len(ghosts))
         )
         halo = Halo(ranks.comm, ghosts, ranges)
-        return cls(_kernel(rows[:, first:last]), _kernel(ghost), boundary, halo, ranks)
+        return cls(_local(rows[:, first:last]), _local(ghost), boundary, halo, ranks)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return cast("tuple[int, int]", self.own.matrix.shape)
-
-    @property
-    def dtype(self) -> np.dtype[np.generic]:
-        return cast("np.dtype[np.generic]", self.own.matrix.dtype)
-
-    def with_entries(self, own: DenseOrSparse, ghost: DenseOrSparse) -> DistributedMatrix:
-        return replace(self, own=_kernel(own), ghost=_kernel(ghost))
-
-    def scaled(self, row: Array | None, col: Array) -> DistributedMatrix:
-        """diag(row) A diag(col)."""
-        edge = None if row is None else row[self.boundary]
-        return self.with_entries(
-            scale_matrix(row, self.own.matrix, col),
-            scale_matrix(edge, self.ghost.matrix, self.halo.fetch(col)()),
-        )
+    def _with_parts(self, own: StoredMatrix, ghost: StoredMatrix) -> DistributedMatrix:
+        matrix = DistributedMatrix(own, ghost, self.boundary, self.halo, self.processes)
+        return self._derived(matrix)
 
     def multiply(self, block: Array) -> Array:
         ghosts = self.halo.fetch(block)
@@ -78,65 +66,67 @@ class DistributedMatrix:
         image[self.boundary] += self.ghost.multiply(ghosts())
         return image
 
-    @cached_property
-    def _adjoints(self) -> tuple[CsrKernel, CsrKernel]:
-        return _kernel(adjoint(self.own.matrix)), _kernel(adjoint(self.ghost.matrix))
-
     def multiply_adjoint(self, block: Array) -> Array:
-        own, ghost = self._adjoints
-        image = own.multiply(block)
-        self.halo.give_back(ghost.multiply(block[self.boundary]), image)
+        image = self.own.multiply_adjoint(block)
+        self.halo.give_back(self.ghost.multiply_adjoint(block[self.boundary]), image)
         return image
 
-    def column_norms(self) -> Array:
-        """The 2-norms of this rank's columns, without overflow or underflow."""
-        parts = own, ghost = self.own.matrix, self.ghost.matrix
-        peaks = [np.zeros(part.shape[1]) for part in parts]
-        for part, peak in zip(parts, peaks, strict=True):
-            np.maximum.at(peak, part.indices, np.abs(part.data))
-        self.halo.give_back(peaks[1], peaks[0], np.maximum)
-        unit = np.where(peaks[0] > 0, peaks[0], 1)
+    def diagonal(self, rng: np.random.Generator | None = None) -> Array:
+        return self.own.diagonal()
 
-        def squares(part: DenseOrSparse, units: Array) -> Array:
-            sizes = np.abs(part.data) / units[part.indices]
-            return np.bincount(part.indices, sizes**2, part.shape[1]).astype(float)
+    def column_norms(self, rng: np.random.Generator | None = None) -> Array:
+        norms = self.own.column_norms()
+        self.halo.give_back(self.ghost.column_norms(), norms, np.hypot)
+        return norms
 
-        total = squares(own, unit)
-        self.halo.give_back(squares(ghost, self.halo.fetch(unit)()), total)
-        return unit * np.sqrt(total)
+    def nonempty_rows(self, rng: np.random.Generator | None = None) -> Array:
+        nonempty = self.own.nonempty_rows()
+        nonempty[self.boundary] = True
+        return nonempty
 
+    @property
+    def adjoint(self) -> Matrix:
+        return super().adjoint if self.read_adjoint is None else self.read_adjoint()
 
-class DistributedOperator(Operator):
-    """A Hermitian `DistributedMatrix`, with the fused sweep and relaxation."""
+    def scaled(self, row: Array | None, col: Array | None) -> DistributedMatrix:
+        ghost_row = None if row is None else row[self.boundary]
+        ghost_col = None if col is None else self.halo.fetch(col)()
+        return self._with_parts(self.own.scaled(row, col), self.ghost.scaled(ghost_row, ghost_col))
 
-    def __init__(self, matrix: DistributedMatrix) -> None:
-        super().__init__(matrix.shape[0], matrix.dtype, matrix.ranks)
-        self._matrix = matrix
-        self.has_single_precision = not matrix.ranks.any(not matrix.own.compiled)
-        self._edge = _kernel(matrix.own.matrix[matrix.boundary])
-        self._identity = _kernel(sp.identity(len(matrix.boundary)))
+    def restricted(self, rows: Array, columns: Array) -> DistributedMatrix:
+        # What is left out is zero, so it is neither a boundary row nor another rank's ghost.
+        boundary = (np.cumsum(rows) - 1)[self.boundary]
+        own, halo = self.own.restricted(rows, columns), self.halo.restricted(columns)
+        return self._derived(DistributedMatrix(own, self.ghost, boundary, halo, self.processes))
 
-    def multiply(self, block: Array) -> Array:
-        return self._matrix.multiply(block)
+    def shifted(self, shift: float) -> DistributedMatrix:
+        return self._with_parts(self.own.shifted(shift), self.ghost)
+
+    def damped(self, damp: float) -> DistributedMatrix:
+        """Each rank puts its own rows of the identity below its rows of A."""
+        return self._with_parts(self.own.damped(damp), self.ghost)
+
+    @cached_property
+    def _boundary_rows(self) -> tuple[SparseMatrix, SparseMatrix]:
+        """Those rows of `own`, and an identity of as many rows."""
+        return _local(self.own.entries[self.boundary]), _local(sp.identity(len(self.boundary)))
 
     def _fuses(self, block: Array) -> bool:
-        return self._matrix.own.takes(block) and block.shape[1:] == (LANES,)
+        return self.own.takes(block) and block.shape[1:] == (LANES,)
 
     def sweep(
         self, source: Array, radii: Array, block: Array, ahead: Array, momentum: float
     ) -> Array:
         if not self._fuses(source):
             return super().sweep(source, radii, block, ahead, momentum)
-        matrix, boundary = self._matrix, self._matrix.boundary
-        ghosts = matrix.halo.fetch(source)
+        boundary, (own, identity) = self.boundary, self._boundary_rows
+        ghosts = self.halo.fetch(source)
         edge_block = block[boundary]
-        norms = matrix.own.sweep(source, radii, block, ahead, momentum)
+        norms = self.own.sweep(source, radii, block, ahead, momentum)
         # That missed the ghost columns, so the boundary rows are done again.
-        image = self._edge.multiply(source) + matrix.ghost.multiply(ghosts())
+        image = own.multiply(source) + self.ghost.multiply(ghosts())
         edge_ahead = np.empty_like(edge_block)
-        norms[boundary] = self._identity.sweep(
-            image, radii[boundary], edge_block, edge_ahead, momentum
-        )
+        norms[boundary] = identity.sweep(image, radii[boundary], edge_block, edge_ahead, momentum)
         block[boundary], ahead[boundary] = edge_block, edge_ahead
         return norms
 
@@ -144,23 +134,6 @@ class DistributedOperator(Operator):
         if not self._fuses(block):
             super().relax(block, rhs, other, weight, step)
             return
-        matrix = self._matrix
-        ghosts = matrix.halo.fetch(block)
-        matrix.own.relax(block, rhs, other, weight, step)
-        other[matrix.boundary] -= step * matrix.ghost.multiply(ghosts())
-
-
-class DistributedGram(Operator):
-    """Aᴴ A for a `DistributedMatrix`. It is not formed: one dense row of A would fill it."""
-
-    def __init__(self, matrix: DistributedMatrix) -> None:
-        super().__init__(matrix.shape[1], matrix.dtype, matrix.ranks)
-        self._matrix = matrix
-        self.has_single_precision = not matrix.ranks.any(not matrix.own.compiled)
-
-    def multiply(self, block: Array) -> Array:
-        return self._matrix.multiply_adjoint(self._matrix.multiply(block))
-
-    def energy(self, block: Array) -> float:
-        image = self._matrix.multiply(block)
-        return self.inner(image, image)
+        ghosts = self.halo.fetch(block)
+        self.own.relax(block, rhs, other, weight, step)
+        other[self.boundary] -= step * self.ghost.multiply(ghosts())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,12 @@ class Halo:
                 request.Wait()
 
         return finish
+
+    def restricted(self, kept: Array) -> Halo:
+        """The halo once this rank has left out some of its rows, which no other rank needs."""
+        halo, numbers = copy(self), np.cumsum(kept) - 1
+        halo._borrowers = {rank: numbers[rows] for rank, rows in self._borrowers.items()}
+        return halo
 
     def fetch(self, block: Array) -> Callable[[], Array]:
         """Start to fetch the ghost rows of a block. The function returned waits for them."""

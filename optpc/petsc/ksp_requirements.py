@@ -9,9 +9,11 @@ import numpy as np
 from optpc.certificate import Side
 from optpc.errors import warn
 from optpc.linalg.arrays import Array
-from optpc.petsc.matrices import Mat, acts_alike, is_gram, is_normal, is_square
-from optpc.petsc.ranks import Ranks
+from optpc.linalg.operators import Processes
+from optpc.petsc.reading import is_normal
+from optpc.petsc.shell import Mat, acts_alike, is_gram, is_square
 from optpc.scaling import Scaling
+from optpc.spelling import option
 
 NORMAL_EQUATIONS = ("lsqr", "cgne", "cgls")
 _NEED_SYMMETRY = (
@@ -21,7 +23,7 @@ _NEED_SYMMETRY = (
 
 
 @dataclass(frozen=True)
-class Role:
+class Target:
     """`side` of `mat` is scaled. If `squared`, the PC stands for inv(Aᴴ A), else for inv(A)."""
 
     mat: Mat
@@ -35,23 +37,23 @@ class Role:
         return (np.ones_like(scaling.col) if self.side == "right" else scaling.row), scaling.col
 
 
-def choose(amat: Mat, pmat: Mat, side: Side | None, ksp: str | None, ranks: Ranks) -> Role:
-    """The role under a KSP of this type. While the type is not known, the matrices suggest it."""
+def choose(amat: Mat, pmat: Mat, side: Side | None, ksp: str | None, ranks: Processes) -> Target:
+    """What to scale under a KSP of this type. Until that is known, the matrices suggest it."""
     if ksp is None:
         least_squares = not is_square(amat) or (is_normal(pmat) and not is_normal(amat))
         ksp = "lsqr" if least_squares else None
     if ksp == "cgne":
-        return Role(
+        return Target(
             amat if is_normal(pmat) or is_gram(pmat, amat, ranks) else pmat, side or "right"
         )
     if ksp in NORMAL_EQUATIONS and side != "symmetric":
-        return Role(amat, side or "right", squared=True)
-    return Role(pmat, side or "symmetric")
+        return Target(amat, side or "right", squared=True)
+    return Target(pmat, side or "symmetric")
 
 
-def check(role: Role, amat: Mat, pmat: Mat, ksp: str, ranks: Ranks) -> None:
+def check(target: Target, amat: Mat, pmat: Mat, ksp: str, ranks: Processes) -> None:
     """Refuse a set-up in which the KSP would get an operator that it does not expect."""
-    name = ksp.upper()
+    name, chosen, right = ksp.upper(), option("side", target.side), option("side", "right")
     if ksp == "cgls":
         warn("CGLS never applies its preconditioner, so the scaling is unused. Use -ksp_type lsqr.")
     elif not is_square(pmat):
@@ -60,19 +62,19 @@ def check(role: Role, amat: Mat, pmat: Mat, ksp: str, ranks: Ranks) -> None:
             + "For least squares use LSQR, with ksp.setOperators(A, "
             "PETSc.Mat().createNormalHermitian(A)), or MatCreateNormalHermitian in C."
         )
-    elif ksp == "lsqr" and role.side == "symmetric":
+    elif ksp == "lsqr" and target.side == "symmetric":
         if is_square(amat) and acts_alike(amat, pmat, ranks):
             raise ValueError(
                 "LSQR needs a preconditioner for the normal equations, but Pmat is A itself, and "
-                'side="symmetric" would give one for A. Use side="right", or pass Aᴴ A as Pmat.'
+                f"{option('side', 'symmetric')} would give one for A. Use {right}, or pass A^H A "
+                "as Pmat."
             )
-    elif ksp in NORMAL_EQUATIONS and role.side != "right":
+    elif ksp in NORMAL_EQUATIONS and target.side != "right":
         raise ValueError(
-            f'{name} can scale only the columns of A, and side="{role.side}" scales its rows. '
-            'Use side="right".'
+            f"{name} can scale only the columns of A, and {chosen} scales its rows. Use {right}."
         )
-    elif ksp in _NEED_SYMMETRY and role.side in ("left", "right"):
+    elif ksp in _NEED_SYMMETRY and target.side in ("left", "right"):
         raise ValueError(
-            f'{name} scales the rows and the columns alike, so it cannot use side="{role.side}". '
-            'Use side="symmetric", or side="both" if A is indefinite.'
+            f"{name} scales the rows and the columns alike, so it cannot use {chosen}. Use "
+            f"{option('side', 'symmetric')}, or {option('side', 'both')} if A is indefinite."
         )

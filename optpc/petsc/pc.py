@@ -2,39 +2,16 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable
-from dataclasses import replace
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from optpc.errors import held_warnings, warn
 from optpc.linalg.arrays import scale_rows
-from optpc.petsc import ksp_requirements, settings
-from optpc.petsc.matrices import is_nonsymmetric, is_normal, is_square, null_space
-from optpc.petsc.ranks import Ranks, ranks_of
-from optpc.petsc.scale_mat import local_part, scale_mat
-from optpc.scaling import Scaling, Step
-
-_RECORD = "optpc"
-_STALE = (
-    "A has changed, but PETSc ran no new set-up, so the scaling is that of the old A. Assemble "
-    'the normal matrix after each change of A, or choose update="keep" if this is meant.'
-)
-
-
-class _Record(NamedTuple):
-    """The last set-up. It is kept on the PC, since each setFromOptions makes a new context."""
-
-    scaling: Scaling
-    subject: tuple[int, ...]
-    """The identity and the state of the Mat that was scaled, and the state of Pmat."""
-    keywords: dict[str, Any]
-    setups: int
-    of_pmat: bool | None
-    """Whether Pmat was scaled, or Amat. None for the user's own scaling, which is not doubted."""
+from optpc.linalg.operators import Processes
+from optpc.petsc import ksp_requirements, renewal, settings
+from optpc.petsc.reporting import fails_as_block, prefix_of, speaking_for
+from optpc.petsc.shell import is_nonsymmetric, is_square
+from optpc.scaling import Scaling
 
 
 class OptimalPC:
@@ -58,6 +35,22 @@ class OptimalPC:
     ----------
     scaling : Scaling or None
         This rank's rows of the scaling, once the PC is set up.
+
+    See Also
+    --------
+    optpc.OptimalPreconditioner : The same for SciPy.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from petsc4py import PETSc
+    >>> from optpc.petsc import OptimalPC
+    >>> A = PETSc.Mat().createDense(2, array=np.array([[4.0, 1.0], [1.0, 1.0]]))
+    >>> pc = PETSc.PC().createPython(context := OptimalPC(rtol=0.001))
+    >>> pc.setOperators(A)
+    >>> pc.setUp()
+    >>> round(context.scaling.cond, 6)
+    3.0
     """
 
     def __init__(self, scaling: Scaling | None = None, **keywords: Any) -> None:
@@ -77,14 +70,12 @@ class OptimalPC:
         """Vecs for the whole preconditioner, its left half and its right half."""
 
     def setFromOptions(self, pc: Any) -> None:
-        try:
+        with settings.petsc_spelling(prefix_of(pc)):
             self._read_options(pc)
-        except ValueError as error:
-            raise ValueError(settings.in_petsc_terms(str(error), _prefix(pc))) from None
         self._ksp = None
 
     def setUp(self, pc: Any) -> None:
-        ksp, self._ksp = self._ksp or settings.ksp_type_option(_prefix(pc)), None
+        ksp, self._ksp = self._ksp or settings.ksp_type_option(prefix_of(pc)), None
         self._prepare(pc, ksp, solving=False)
 
     def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
@@ -92,9 +83,8 @@ class OptimalPC:
         if (kind := ksp.getType()) != self._ksp and not (self._factors and pc.getFailedReason()):
             self._prepare(pc, kind, solving=True)
             self._ksp = kind
-        if kind in ksp_requirements.NORMAL_EQUATIONS and self._is_stale(pc):
-            with ranks_of(pc.comm) as ranks:
-                _reissue([_STALE], _prefix(pc), ranks)
+        if kind in ksp_requirements.NORMAL_EQUATIONS:
+            renewal.warn_if_stale(pc, self._keywords)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         y.pointwiseMult((self._factors or self._late(pc))[0], x)
@@ -116,7 +106,7 @@ class OptimalPC:
     def view(self, pc: Any, viewer: Any) -> None:
         if viewer.getType() != "ascii":
             return
-        scaling, record = self.scaling, pc.getAttr(_RECORD)
+        scaling, record = self.scaling, renewal.last_setup(pc)
         if scaling is None or record is None:
             viewer.printfASCII("  optimal diagonal scaling: not computed\n")
             return
@@ -131,7 +121,7 @@ class OptimalPC:
             viewer.printfASCII(f"  {line}\n")
 
     def reset(self, pc: Any) -> None:
-        pc.setAttr(_RECORD, None)
+        renewal.forget(pc)
         self.scaling = None
         self.destroy(pc)
 
@@ -141,24 +131,9 @@ class OptimalPC:
         self._factors, self._ksp = (), None
 
     def _read_options(self, pc: Any) -> None:
-        keywords = {**self._keywords, **settings.read_database(_prefix(pc))}
+        keywords = {**self._keywords, **settings.read_database(prefix_of(pc))}
         settings.core_options(keywords)
         self._keywords = keywords
-
-    def _is_stale(self, pc: Any) -> bool:
-        """Whether A has changed behind a normal Pmat, whose state does not show that."""
-        last: _Record | None = pc.getAttr(_RECORD)
-        amat, pmat = pc.getOperators()
-        if last is None or last.of_pmat or self._keywords.get("update") == "keep":
-            return False
-        *before, pmat_state = last.subject
-        changed = before != [amat.getId(), amat.stateGet()]
-        return (
-            changed
-            and before[0] != pmat.getId()
-            and is_normal(pmat)
-            and pmat_state == pmat.stateGet()
-        )
 
     def _late(self, pc: Any) -> tuple[Any, ...]:
         """The factors for a context that is applied before any setUp or solve reached it."""
@@ -167,21 +142,16 @@ class OptimalPC:
 
     def _prepare(self, pc: Any, ksp: str | None, *, solving: bool) -> None:
         """`_renew`, with errors and warnings in the PC's options, and no rank left waiting."""
-        prefix = _prefix(pc)
-        with ranks_of(pc.comm) as ranks:
+        with speaking_for(pc) as ranks:
             try:
-                with held_warnings() as messages:
-                    self._renew(pc, ksp, ranks, solving=solving)
+                self._renew(pc, ksp, ranks, solving=solving)
             except ValueError as error:
-                message = settings.in_petsc_terms(str(error), prefix)
-                if not _is_one_block_of_many(pc):
-                    raise ValueError(message).with_traceback(
-                        error.__traceback__
-                    ) from error.__cause__
-                self._fail_as_block(pc, message)
-            _reissue(messages, prefix, ranks)
+                if not fails_as_block(pc, error):
+                    raise
+                spoilt = np.full(pc.getOperators()[1].getLocalSize()[1], np.inf)
+                self._install(pc, spoilt, spoilt)
 
-    def _renew(self, pc: Any, ksp: str | None, ranks: Ranks, *, solving: bool) -> None:
+    def _renew(self, pc: Any, ksp: str | None, ranks: Processes, *, solving: bool) -> None:
         """Get the factors ready. Unless `solving`, the KSP is a guess."""
         amat, pmat = pc.getOperators()
         if not solving:
@@ -189,60 +159,27 @@ class OptimalPC:
             self.scaling = None
         self._read_options(pc)
         side = self._keywords.get("side")
-        role = ksp_requirements.choose(amat, pmat, side, ksp, ranks)
+        target = ksp_requirements.choose(amat, pmat, side, ksp, ranks)
         if solving and ksp is not None:
-            ksp_requirements.check(role, amat, pmat, ksp, ranks)
-        if 0 in role.mat.getSize():
+            ksp_requirements.check(target, amat, pmat, ksp, ranks)
+        if 0 in target.mat.getSize():
             self._install(pc, np.ones(0), np.ones(0))
             return
+        keywords = {**self._keywords, "side": target.side}
         try:
-            self.scaling = self._scaling_for(pc, role, ranks)
+            if self._given is None:
+                in_use = self.scaling is not None
+                self.scaling = renewal.current_scaling(pc, target, keywords, ranks, in_use=in_use)
+            else:
+                self.scaling = renewal.adopt(pc, self._given, target, keywords, ranks)
+                self._given = None
         except ValueError:
             undecided = not solving and ksp is None and side is None and is_square(pmat)
-            if undecided and role.side == "symmetric" and is_nonsymmetric(pmat, ranks):
+            if undecided and target.side == "symmetric" and is_nonsymmetric(pmat, ranks):
                 return  # The solve will show whether this is LSQR or CGNE, or an error.
             raise
-        self._install(pc, *role.factors(self.scaling))
+        self._install(pc, *target.factors(self.scaling))
         pc.setFailedReason(pc.FailedReason.NOERROR)
-
-    def _scaling_for(self, pc: Any, role: ksp_requirements.Role, ranks: Ranks) -> Scaling:
-        amat, pmat = pc.getOperators()
-        last: _Record | None = pc.getAttr(_RECORD)
-        keywords = {**self._keywords, "side": role.side}
-        subject = (role.mat.getId(), role.mat.stateGet(), pmat.stateGet())
-        setups, of_pmat = last.setups if last else 0, role.mat.getId() == pmat.getId()
-        if (given := self._given) is not None:
-            if given.side != role.side:
-                raise ValueError(
-                    f"the Scaling that was passed is for the side {given.side}, but the options "
-                    f'ask for side="{role.side}". Drop one of the two.'
-                )
-            scaling = local_part(given, role.mat, ranks)
-            pc.setAttr(_RECORD, _Record(scaling, subject, keywords, setups, None))
-            self._given = None
-            return scaling
-        options = settings.core_options(keywords)
-        start = options.start
-        if not ranks.any(not (isinstance(start, Scaling) and _shape(start) == role.mat.getSize())):
-            options = replace(options, start=local_part(start, role.mat, ranks))
-        # A set-up that had to guess the KSP may have scaled the other matrix.
-        if last is not None and not ranks.any(
-            last.of_pmat not in (None, of_pmat) or not _fits(last.scaling, role)
-        ):
-            update = keywords.get("update", "warm")
-            # Once the factors are there, only setUp may renew them: the user may reuse the PC.
-            current = self.scaling is not None or subject == last.subject or update == "keep"
-            if not ranks.any(not (current and _same(keywords, last.keywords))):
-                return last.scaling
-            if update != "scratch":
-                options = replace(options, start=last.scaling)
-        if role.side == "symmetric" and options.nullspace is None and not options.shift:
-            same_space = amat.getSizes() == pmat.getSizes() and not role.squared
-            options = replace(options, nullspace=null_space(pmat, *[amat] * same_space))
-        observer = _observer(pc, options.callback, keywords.get("monitor", False))
-        scaling = scale_mat(role.mat, replace(options, callback=observer), ranks)
-        pc.setAttr(_RECORD, _Record(scaling, subject, keywords, setups + 1, of_pmat))
-        return scaling
 
     def _install(self, pc: Any, left: Any, right: Any) -> None:
         self.destroy(pc)
@@ -250,63 +187,3 @@ class OptimalPC:
         self._factors = tuple(pmat.createVecRight() for _ in range(3))
         for vector, values in zip(self._factors, (left * right, left, right), strict=True):
             vector.array_w[:] = values
-
-    def _fail_as_block(self, pc: Any, message: str) -> None:
-        # The other blocks cannot be told. So fail as PETSc's own PCs do: the infinities
-        # reach every rank with the next norm, and the outer KSP stops with PC_FAILED.
-        print(f"optpc: the set-up of a block failed: {message}", file=sys.stderr, flush=True)
-        pc.setFailedReason(pc.FailedReason.FACTOR_OTHER)
-        spoilt = np.full(pc.getOperators()[1].getLocalSize()[1], np.inf)
-        self._install(pc, spoilt, spoilt)
-
-
-def _reissue(messages: list[str], prefix: str, ranks: Ranks) -> None:
-    """The first rank issues each warning once. If a filter makes it an error, all raise that."""
-    if ranks.any(bool(messages)):
-        distinct = dict.fromkeys(chain.from_iterable(ranks.everyones(messages)))
-        with ranks.failing_together():
-            for message in distinct if ranks.rank == 0 else ():
-                warn(settings.in_petsc_terms(message, prefix))
-
-
-def _prefix(pc: Any) -> str:
-    return pc.getOptionsPrefix() or ""
-
-
-def _is_one_block_of_many(pc: Any) -> bool:
-    from petsc4py import PETSc
-
-    return "sub_" in _prefix(pc) and pc.comm.size < PETSc.COMM_WORLD.size
-
-
-def _shape(scaling: Scaling) -> tuple[int, int]:
-    return len(scaling.row), len(scaling.col)
-
-
-def _fits(scaling: Scaling, role: ksp_requirements.Role) -> bool:
-    return scaling.side == role.side and _shape(scaling) == role.mat.getLocalSize()
-
-
-def _same(keywords: dict[str, Any], others: dict[str, Any]) -> bool:
-    return keywords.keys() == others.keys() and all(
-        value is others[key] or (np.isscalar(value) and value == others[key])
-        for key, value in keywords.items()
-    )
-
-
-def _observer(
-    pc: Any, callback: Callable[[Step], object] | None, monitor: bool
-) -> Callable[[Step], object] | None:
-    from petsc4py import PETSc
-
-    def observe(step: Step) -> None:
-        if pc.comm.rank == 0:
-            PETSc.Sys.Print(
-                f"{step.iteration:3d} {_prefix(pc)}optpc cond {step.cond:.6e} "
-                f"lower bound {step.lower_bound:.6e}",
-                comm=PETSc.COMM_SELF,
-            )
-        if callback is not None:
-            callback(step)
-
-    return observe if monitor else callback

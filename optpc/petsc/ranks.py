@@ -10,29 +10,10 @@ from typing import Any, cast
 import numpy as np
 
 from optpc.extras import require
-from optpc.linalg.operators import Processes, Summable
+from optpc.linalg.operators import ALONE, Processes, Summable
 
 
-class Ranks(Processes):
-    """The one rank of a sequential communicator, which needs no mpi4py."""
-
-    rank = 0
-
-    def everyones(self, local: Any) -> list[Any]:
-        """Each rank's object, in the order of the ranks."""
-        return [local]
-
-    @contextmanager
-    def failing_together(self) -> Iterator[None]:
-        """Run code that does not communicate. If it raises on a rank, raise that on all."""
-        yield
-
-    def generator(self, seed: np.random.Generator) -> np.random.Generator:
-        """A random stream that is independent of the other ranks'."""
-        return seed
-
-
-class MpiRanks(Ranks):
+class MpiRanks(Processes):
     def __init__(self, comm: Any) -> None:
         self._mpi = require("mpi4py.MPI", "petsc")
         self.comm, self.count, self.rank = comm, comm.size, comm.rank
@@ -49,7 +30,7 @@ class MpiRanks(Ranks):
         # What MPI makes of a NaN differs from rank to rank, and then their branches would too.
         return float(self._reduce(-np.inf if np.isnan(local) else local, self._mpi.MIN))
 
-    def everyones(self, local: Any) -> list[Any]:
+    def gather(self, local: Any) -> list[Any]:
         return cast("list[Any]", self.comm.allgather(local))
 
     @contextmanager
@@ -82,10 +63,10 @@ def _portable(error: Exception | None) -> Exception | None:
 
 
 @contextmanager
-def ranks_of(petsc_comm: Any) -> Iterator[Ranks]:
+def ranks_of(petsc_comm: Any) -> Iterator[Processes]:
     """The ranks of a PETSc communicator, on a copy where our messages meet no one else's."""
     if petsc_comm.size == 1:
-        yield Ranks()
+        yield ALONE
         return
     require("mpi4py.MPI", "petsc")
     comm = petsc_comm.tompi4py().Dup()

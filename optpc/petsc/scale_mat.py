@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,27 +10,28 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from optpc import validation
 from optpc.cache import cached
-from optpc.certificate import Certificate, Side
+from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array, DenseOrSparse
+from optpc.linalg.operators import Processes
+from optpc.matrices.base import Matrix, NeedsEntriesError
+from optpc.matrices.checks import require_square
 from optpc.methods import METHODS
-from optpc.methods.support.run import Run
 from optpc.optimize import optimal_scaling, optimize
 from optpc.options import Options
-from optpc.petsc.matrices import Mat, Products, adjoint_of, clear_constrained_columns, local_rows
-from optpc.petsc.ranks import MpiRanks, Ranks
-from optpc.petsc.reduction import NotDefiniteError, reduce_in_place
+from optpc.petsc.distributed import DistributedMatrix
+from optpc.petsc.ranks import MpiRanks
+from optpc.petsc.reading import adjoint_of, clear_constrained_columns, local_rows
 from optpc.petsc.settings import as_keywords
-from optpc.petsc.sources import Entries, Shell, Source
-from optpc.reductions.base import Reduction
+from optpc.petsc.shell import Mat, ShellMatrix
 from optpc.scaling import Scaling, Step
+from optpc.spelling import option
 
 GATHER_LIMIT = 2000
 """The most rows and columns of a matrix that may be brought to one rank."""
 
 
-def scale_mat(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
+def scale_mat(mat: Mat, options: Options, ranks: Processes) -> Scaling:
     """This rank's rows of the optimal scaling of a Mat. Collective, and so are its errors."""
     if options.side == "symmetric":
         _require_square_layout(mat, ranks)
@@ -44,11 +45,11 @@ def scale_mat(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
         return compute()
     # A shell has no content, and `cached` says so.
     content = (rows[0], mat.getOwnershipRange(), mat.getOwnershipRangeColumn())
-    return cached(compute, object() if rows[0] is None else content, options, ranks, ranks.rank)
+    return cached(compute, object() if rows[0] is None else content, options, ranks)
 
 
 def _scale_in_parts(
-    mat: Mat, rows: list[DenseOrSparse | None], options: Options, ranks: Ranks
+    mat: Mat, rows: list[DenseOrSparse | None], options: Options, ranks: Processes
 ) -> Scaling:
     """`rows` holds this rank's rows, in a list so that they can be let go of once split up."""
     small = max(mat.getSize()) <= GATHER_LIMIT
@@ -58,21 +59,16 @@ def _scale_in_parts(
         raise ValueError(
             f"{obstacle} cannot run {where}: it needs the whole matrix, which is gathered only up "
             f"to {GATHER_LIMIT} rows and columns, and this one is {mat.getSize()[0]} x "
-            f'{mat.getSize()[1]}. Use method="low-rank", on the side symmetric, left or right.'
+            f"{mat.getSize()[1]}. Use {option('method', 'low-rank')}, on the side symmetric, left "
+            "or right."
         )
     # Under a cap, or for a singular matrix, only the dense methods reach the optimum.
     may_gather = small and options.method == "auto"
     if obstacle is None and not (may_gather and options.max_spread is not None):
-        with suppress(NotDefiniteError), _scaled_by_columns(mat, options.side) as subject:
-            if subject is not mat:
-                rows[0] = local_rows(subject, ranks)
-
-            def reduce(run: Run) -> Reduction:
-                source = _source(subject, rows.pop(), options.side != "symmetric", ranks)
-                return reduce_in_place(source, options, run, must_be_definite=may_gather)
-
-            adjoint = Products(mat, ranks).multiply_adjoint
-            return optimize(reduce, _for_this_rank(options, ranks), ranks, adjoint=adjoint)
+        matrix = _as_matrix(mat, rows.pop(), ranks)
+        matrix.can_be_gathered = may_gather
+        with suppress(NeedsEntriesError):
+            return optimize(matrix, _for_this_rank(options, ranks))
     return _gathered(mat, options, ranks)
 
 
@@ -86,8 +82,8 @@ def _refuse_unused(options: Options, *, shell: bool) -> None:
         raise ValueError("diagonal= is for a shell, and this matrix has entries. Leave it out.")
 
 
-def _require_square_layout(mat: Mat, ranks: Ranks) -> None:
-    validation.require_square(mat.getSize())
+def _require_square_layout(mat: Mat, ranks: Processes) -> None:
+    require_square(mat.getSize())
     if ranks.any(mat.getOwnershipRange() != mat.getOwnershipRangeColumn()):
         raise ValueError(
             "the rows and the columns of the matrix are split differently among the ranks. "
@@ -95,33 +91,40 @@ def _require_square_layout(mat: Mat, ranks: Ranks) -> None:
         )
 
 
-def _read(mat: Mat, options: Options, ranks: Ranks) -> DenseOrSparse | None:
+def _read(mat: Mat, options: Options, ranks: Processes) -> DenseOrSparse | None:
     rows = local_rows(mat, ranks)
     if rows is not None and options.side == "symmetric":
         clear_constrained_columns(rows, mat, ranks)
     return rows
 
 
-def _scaled_by_columns(mat: Mat, side: Side) -> AbstractContextManager[Mat]:
-    return adjoint_of(mat) if side == "left" else nullcontext(mat)
-
-
-def _source(mat: Mat, rows: DenseOrSparse | None, gram: bool, ranks: Ranks) -> Source:
+def _as_matrix(mat: Mat, rows: DenseOrSparse | None, ranks: Processes) -> Matrix:
     if rows is None or not isinstance(ranks, MpiRanks):
-        return Shell(mat, ranks, gram)
-    return Entries(mat, rows, ranks, gram)
+        return ShellMatrix(mat, ranks)
+    matrix = DistributedMatrix.of_rows(rows, mat.getOwnershipRangesColumn(), ranks)
+    matrix.first_row = mat.getOwnershipRange()[0]
+    matrix.read_adjoint = partial(_adjoint, mat, ranks)
+    return matrix
 
 
-def _obstacle(options: Options, ranks: Ranks) -> str | None:
+def _adjoint(mat: Mat, ranks: MpiRanks) -> Matrix:
+    with adjoint_of(mat) as flipped:
+        rows = local_rows(flipped, ranks)
+    if rows is None:
+        return ShellMatrix(mat, ranks).adjoint
+    return DistributedMatrix.of_rows(rows, mat.getOwnershipRanges(), ranks)
+
+
+def _obstacle(options: Options, ranks: Processes) -> str | None:
     """The choice that needs the whole matrix in one place, if there is one."""
     if options.side == "both":
-        return 'side="both"'
+        return option("side", "both")
     if ranks.count > 1 and not METHODS[options.method].distributed:
-        return f'method="{options.method}"'
+        return option("method", options.method)
     return None
 
 
-def _for_this_rank(options: Options, ranks: Ranks) -> Options:
+def _for_this_rank(options: Options, ranks: Processes) -> Options:
     callback = options.callback
 
     def observe(step: Step) -> None:
@@ -139,36 +142,35 @@ def _for_this_rank(options: Options, ranks: Ranks) -> Options:
         return options
     return replace(
         options,
-        rng=ranks.generator(options.generator()),
         callback=observe if ranks.any(callback is not None) else None,
         progress=options.progress and ranks.rank == 0,
     )
 
 
-def _read_off(mat: Mat, ranks: Ranks) -> DenseOrSparse:
+def _read_off(mat: Mat, ranks: Processes) -> DenseOrSparse:
     """This rank's rows of a small shell, from its products with the identity."""
     first, last = mat.getOwnershipRangeColumn()
     return sp.csr_array(
-        Products(mat, ranks).multiply(np.eye(last - first, mat.getSize()[1], first))
+        ShellMatrix(mat, ranks).multiply(np.eye(last - first, mat.getSize()[1], first))
     )
 
 
-def _gathered(mat: Mat, options: Options, ranks: Ranks) -> Scaling:
+def _gathered(mat: Mat, options: Options, ranks: Processes) -> Scaling:
     """The first rank does the work, so that all agree on one answer."""
     rows = _read(mat, options, ranks)
     rows = _read_off(mat, ranks) if rows is None else rows
-    whole = sp.vstack(ranks.everyones(rows), format="csr")
+    whole = sp.vstack(ranks.gather(rows), format="csr")
     keywords = as_keywords(replace(options, diagonal=None))
     for name, value in keywords.items():
         if isinstance(value, Scaling):
-            keywords[name] = _joined(ranks.everyones(value))
+            keywords[name] = _joined(ranks.gather(value))
         elif isinstance(value, np.ndarray | list):
-            keywords[name] = np.concatenate(ranks.everyones(value))
+            keywords[name] = np.concatenate(ranks.gather(value))
     scaling = None
     with ranks.failing_together():
         if ranks.rank == 0:
             scaling = optimal_scaling(whole, **keywords)
-    return _sliced(ranks.everyones(scaling)[0], mat)
+    return _sliced(ranks.gather(scaling)[0], mat)
 
 
 def _joined(parts: list[Scaling]) -> Scaling:
@@ -188,7 +190,7 @@ def _sliced(scaling: Scaling, mat: Mat) -> Scaling:
     return replace(scaling, row=scaling.row[rows], col=scaling.col[columns], certificate=proof)
 
 
-def local_part(scaling: Scaling, mat: Mat, ranks: Ranks) -> Scaling:
+def local_part(scaling: Scaling, mat: Mat, ranks: Processes) -> Scaling:
     """This rank's rows of a finished scaling, which may be whole or those rows already."""
     shape = (len(scaling.row), len(scaling.col))
     if not ranks.any(shape != mat.getLocalSize()):

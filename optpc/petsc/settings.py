@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import fields
 from typing import Any, NamedTuple
 
 from optpc.options import Options, reject_unknown, require_choice
+from optpc.spelling import options_named
 
 UPDATES = ("warm", "scratch", "keep")
 _STEM = "pc_optpc_"
@@ -49,7 +50,6 @@ _OPTIONS = {
     "monitor": _Option("monitor", _flag, "true or false"),
     "update": _Option("update", str, "warm, scratch or keep"),
 }
-_NAMES = {option.keyword: name for name, option in _OPTIONS.items()}
 _OWN_KEYWORDS = ("monitor", "update")
 
 
@@ -91,12 +91,8 @@ def ksp_type_option(prefix: str) -> str | None:
     return PETSc.Options(prefix or None).getString("ksp_type", "") or None
 
 
-def in_petsc_terms(message: str, prefix: str) -> str:
-    """A message of the core, with ``side="both"`` spelt ``-pc_optpc_side both``."""
-
-    def spelt(match: re.Match[str]) -> str:
-        return f"-{prefix}{_STEM}{_NAMES[match[1]]} {match[2] or ''}"
-
-    return re.sub(rf"""\b({"|".join(_NAMES)})=(?:["']([\w-]+)["'])?""", spelt, message).replace(
-        "  ", " "
+def petsc_spelling(prefix: str) -> AbstractContextManager[None]:
+    """Within the block, messages name the options of the PC with this prefix, not keywords."""
+    return options_named(
+        {each.keyword: f"-{prefix}{_STEM}{name}" for name, each in _OPTIONS.items()}
     )

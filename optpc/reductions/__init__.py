@@ -1,29 +1,71 @@
-"""From what the user passed to a problem that the methods can take, and back."""
+"""From the user's matrix to a problem that the methods can take, by small steps, and back.
+
+Each file here is one step. It has a function that adds the step to a `chain.Chain`, and a
+`chain.Reduction` that maps scales and certificates through it in both directions.
+`posing/` ends the chain with a `Problem`, and `keywords/` carries what the user knows along it.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
+from optpc.matrices import Matrix, StoredMatrix
+from optpc.matrices.base import NeedsEntriesError
+from optpc.matrices.checks import require_square
+from optpc.matrices.operator import OperatorMatrix
 from optpc.methods.support.run import Run
 from optpc.options import Options
-from optpc.products import Products
-from optpc.reductions.base import Reduction
-from optpc.reductions.inputs import Stored, read
-from optpc.reductions.matrix_free import SlowerThanReadingError, reduce_matrix_free
-from optpc.reductions.stored import reduce_stored
+from optpc.reductions.baseline import unit_columns, unit_diagonal
+from optpc.reductions.chain import Chain
+from optpc.reductions.compress_rows import compress_tall_data
+from optpc.reductions.drop_empty import drop_empty_columns, drop_empty_unknowns
+from optpc.reductions.keywords.hints import diagonal_of
+from optpc.reductions.keywords.misplaced import refuse_misplaced, require_products_suffice
+from optpc.reductions.posing.both import pose_both
+from optpc.reductions.posing.reduced import Reduced
+from optpc.reductions.posing.right import pose_right
+from optpc.reductions.posing.symmetric import pose_symmetric
+from optpc.reductions.shift import add_shift
+from optpc.reductions.transpose import take_adjoint
 
 
-def reduce(A: Any, options: Options, run: Run) -> Reduction:
-    return reduce_given(read(A, options, run), options, run)[1]
+def read(A: Matrix, options: Options, run: Run) -> Chain:
+    """The start of a chain. A small operator has its entries read, and tall data is compressed."""
+    refuse_misplaced(A, options)
+    helped = options.diagonal is not None or options.inverse is not None
+    if isinstance(A, OperatorMatrix) and A.is_quick_to_read and not helped:
+        A = A.read_entries()
+    return compress_tall_data(A, options, run)
 
 
-def reduce_given(
-    given: Products | Stored, options: Options, run: Run
-) -> tuple[Products | Stored, Reduction]:
-    """The reduction, and what it was made from: an operator's entries may get read after all."""
-    if isinstance(given, Products):
-        try:
-            return given, reduce_matrix_free(given, options, run)
-        except SlowerThanReadingError:
-            given = Stored(given.to_dense(), given.asymmetry)
-    return given, reduce_stored(given, options, run)
+def reduce(chain: Chain, options: Options, run: Run) -> Reduced:
+    try:
+        return _reduce(chain, options, run)
+    except NeedsEntriesError:
+        if not isinstance(chain.source, OperatorMatrix):
+            raise
+    return _reduce(Chain.of(chain.source.read_entries()), replace(options, diagonal=None), run)
+
+
+def _reduce(chain: Chain, options: Options, run: Run) -> Reduced:
+    side = options.side
+    if side == "symmetric":
+        require_square(chain.matrix.global_shape)
+    require_products_suffice(chain.matrix, options)
+    if side == "left":
+        chain = take_adjoint(chain)
+    diagonal = diagonal_of(chain.matrix, options, run.rng)
+    chain, diagonal = add_shift(chain, diagonal, options, run)
+
+    if side == "symmetric":
+        chain, diagonal = drop_empty_unknowns(chain, diagonal, run.rng)
+        return pose_symmetric(unit_diagonal(chain, diagonal, run.rng), options, run)
+
+    m, n = chain.matrix.global_shape
+    chain, norms = drop_empty_columns(chain, diagonal, run.rng)
+    if side == "both":
+        return pose_both(chain, norms, options)
+    # The certificate is that of whichever of A and its adjoint is tall, and of A if both are.
+    wide = m < n and isinstance(chain.matrix, StoredMatrix)
+    in_range = chain.stands_for is None and (wide or (m == n and side == "left"))
+    return pose_right(unit_columns(chain, norms), options, run, in_range=in_range)

@@ -1,18 +1,20 @@
-"""`shift=`: M + εI, where M is the matrix itself or its Gram matrix."""
+"""`shift=`: M + εI, where M is A for side "symmetric", and else Aᴴ A."""
 
 from __future__ import annotations
 
-import numpy as np
-import scipy.sparse as sp
+from dataclasses import replace
 
-from optpc import validation
-from optpc.linalg.arrays import DenseOrSparse
+import numpy as np
+
+from optpc.linalg.arrays import Array, stored_values
 from optpc.linalg.lanczos import HIGH, Lanczos
-from optpc.linalg.operators import Operator
 from optpc.linalg.pencil import Pencil
-from optpc.methods.support.run import Run
-from optpc.reductions.right import gram_operator
-from optpc.reductions.symmetric import stored_operator
+from optpc.matrices import Matrix, StoredMatrix
+from optpc.methods.support.run import Candidate, Run
+from optpc.options import Options
+from optpc.reductions.baseline import require_in_range
+from optpc.reductions.chain import Chain, Reduction
+from optpc.reductions.drop_empty import ALL_ZEROS
 
 AUTO_COND = 1e8
 """The cap on the condition number of M in Qu, Gao, Hinder, Ye and Zhou's experiments."""
@@ -20,41 +22,62 @@ _TOLERANCE = 1e-4
 _ROUGH_STEPS = 12
 
 
-def shifted(matrix: DenseOrSparse, shift: float, *, gram: bool) -> DenseOrSparse:
+class Shift(Reduction):
+    """To shift Aᴴ A, rows are added below A. They have no scales of their own."""
+
+    def __init__(self, rows: int, added: int, remark: str) -> None:
+        self._rows, self._added, self.remark = rows, added, remark
+
+    def inward(self, start: Candidate) -> Candidate:
+        return replace(start, row=np.concatenate([start.row, np.ones(self._added)]))
+
+    def outward(self, answer: Candidate) -> Candidate:
+        return replace(answer, row=answer.row[: self._rows])
+
+
+def shifted(A: Matrix, amount: float, *, gram: bool) -> Matrix:
     """A + εI, or with `gram` the matrix [A; √ε I], whose Gram matrix is Aᴴ A + εI."""
-    m, n = matrix.shape
-    if not shift:
-        return matrix
-    if sp.issparse(matrix) or (gram and n > m):
-        matrix, identity = sp.csr_array(matrix), sp.eye_array(n, format="csr")
-        both = sp.vstack([matrix, shift**0.5 * identity]) if gram else matrix + shift * identity
-        return validation.as_matrix(both)
-    return np.vstack([matrix, shift**0.5 * np.eye(n)]) if gram else matrix + shift * np.eye(n)
+    if not amount:
+        return A
+    return A.damped(amount**0.5) if gram else A.shifted(amount)
 
 
-def automatic_shift(matrix: DenseOrSparse, run: Run, *, gram: bool, asymmetry: float) -> float:
+def add_shift(chain: Chain, diagonal: Array, options: Options, run: Run) -> tuple[Chain, Array]:
+    """Also shifts `diagonal`, which for any side but "symmetric" holds the norms of the columns."""
+    A, gram = chain.matrix, options.side != "symmetric"
+    automatic = options.shift == "auto"
+    amount = _automatic_shift(A, run, gram=gram) if automatic else float(options.shift or 0)
+    if not amount:
+        return chain, diagonal
+    raised = shifted(A, amount, gram=gram)
+    name = {"right": "A^H A", "left": "A A^H"}.get(options.side, "A")
+    remark = f"the figures describe the shifted matrix, {name} + {amount:.3g} I"
+    chain = chain.then(Shift(A.rows, raised.rows - A.rows, remark), raised, shift=amount)
+    return chain, np.hypot(diagonal, amount**0.5) if gram else diagonal + amount
+
+
+def _automatic_shift(A: Matrix, run: Run, *, gram: bool) -> float:
     """The least ε for which M + εI has a condition number of at most `AUTO_COND`."""
-    peak = float(abs(matrix).max())
-    validation.require_nonzero(np.array(peak > 0))
-    unit = matrix / peak
-    if not gram:
-        unit = validation.hermitian_part(unit, matrix, asymmetry)
+    ones, peak = np.ones(A.shape[1]), 1.0
+    if isinstance(A, StoredMatrix):
+        # With entries of at most one, no square overflows.
+        peak = float(np.abs(stored_values(A.entries)).max(initial=0)) or 1.0
+        A = A.scaled(None, ones / peak) if gram else A.scaled_hermitian(ones / peak**0.5)
 
-    def operator(shift: float) -> Operator:
-        raised = shifted(unit, shift, gram=gram)
-        return gram_operator(raised) if gram else stored_operator(raised)
+    def operator(amount: float) -> Matrix:
+        raised = shifted(A, amount, gram=gram)
+        return raised.gram() if gram else raised.in_quickest_storage()
 
     # A trial shift of about the right size makes a singular M fit to be measured.
-    rough = Lanczos(operator(0.0), np.ones(matrix.shape[1]), run.rng)
+    rough = Lanczos(operator(0.0), ones, run.rng)
     rough.advance(_ROUGH_STEPS)
-    trial = abs(rough.ritz_value(HIGH)) / AUTO_COND
-    ends = Pencil(operator(trial), run.rng).measure(
-        np.ones(matrix.shape[1]), _TOLERANCE, out_of_time=run.out_of_time
-    )
-    largest = ends.largest * (1 + _TOLERANCE) - trial
-    smallest = ends.smallest * (1 - _TOLERANCE) - trial
+    if not (trial := abs(rough.ritz_value(HIGH)) / AUTO_COND) > 0:
+        raise ValueError(ALL_ZEROS)
+    found = Pencil(operator(trial), run.rng).measure(ones, _TOLERANCE, out_of_time=run.out_of_time)
+    largest = found.largest * (1 + _TOLERANCE) - trial
+    smallest = found.smallest * (1 - _TOLERANCE) - trial
     needed = max(0.0, (largest - AUTO_COND * smallest) / (AUTO_COND - 1))
-    shift = needed * peak * peak if gram else needed * peak
+    amount = needed * peak * peak if gram else needed * peak
     if needed:
-        validation.require_in_range(np.array(shift))
-    return shift
+        require_in_range(np.array(amount), A.processes)
+    return amount

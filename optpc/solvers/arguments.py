@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from optpc import validation
 from optpc.linalg.arrays import Array, densified
+from optpc.matrices.checks import as_array, require_finite
 from optpc.options import reject_unknown, require_choice
 from optpc.scaling import Scaling
 from optpc.solvers.strategy import METHODS
@@ -48,7 +48,7 @@ def fitting(scaling: Scaling, system: System) -> Scaling:
 
 def as_columns(values: Any, rows: int, name: str) -> tuple[Any, bool]:
     """A two-dimensional view or CSC array, and whether it was a vector. Nothing wide is copied."""
-    array = validation.as_array(values, name)
+    array = as_array(values, name)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} holds {array.dtype}. Pass an array of numbers.")
     if array.ndim not in (1, 2) or array.shape[0] != rows:
@@ -60,13 +60,13 @@ def as_columns(values: Any, rows: int, name: str) -> tuple[Any, bool]:
     if sp.issparse(columns):
         columns = sp.csc_array(columns)
         if not np.isfinite(columns.data).all():
-            validation.require_finite(sp.csr_array(columns), name)
+            require_finite(sp.csr_array(columns), name)
     else:
         # A finite sum shows that every entry is finite, without a mask as large as the block.
         with np.errstate(over="ignore", invalid="ignore"):
             suspect = not np.isfinite(columns.sum())
         if suspect:
-            validation.require_finite(columns, name)
+            require_finite(columns, name)
     return columns, array.ndim == 1
 
 

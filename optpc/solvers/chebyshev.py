@@ -17,8 +17,8 @@ from optpc.linalg.arrays import Array, DenseOrSparse, empty_block
 from optpc.linalg.cg import ZERO_CURVATURE
 from optpc.linalg.iterative import chebyshev, chebyshev_weights
 from optpc.linalg.operators import Operator
-from optpc.linalg.sparse import SparseOperator
 from optpc.linalg.stopping import StoppingCriterion
+from optpc.matrices.sparse import SparseMatrix
 from optpc.solvers.spectrum_bounds import SpectrumBounds
 
 # A preconditioner's interval starts at high * (_REACH / degree)². Within that interval it then
@@ -58,7 +58,7 @@ class Polynomial:
         return chebyshev_weights(self.low, self.high, self.degree)
 
 
-class PanelOperator(SparseOperator):
+class PanelOperator(SparseMatrix):
     """A sparse matrix whose polynomials run in the compiled kernel, a panel of columns at a time.
 
     A panel is narrow enough to stay in the cache for all of its steps.
@@ -67,7 +67,7 @@ class PanelOperator(SparseOperator):
     def chebyshev(self, block: Array, polynomial: Polynomial) -> Array:
         weights, centre = polynomial.weights, (polynomial.low + polynomial.high) / 2
         if block.size == len(block):
-            return self._kernel.chebyshev(np.ascontiguousarray(block), weights, centre)
+            return self.chebyshev_steps(np.ascontiguousarray(block), weights, centre)
         result = empty_block(block.shape, block.dtype)
         # A row of a panel fills one or two cache lines.
         dtype, line = (np.float32, 16) if polynomial.single else (np.float64, 8)
@@ -77,7 +77,7 @@ class PanelOperator(SparseOperator):
             panel = empty_block((len(block), 2 * line if count > line else line), dtype)
             panel[:, :count], panel[:, count:] = part, 0
             panel += _FLOOR * polynomial.single
-            image = self._kernel.chebyshev(panel, weights, centre)
+            image = self.chebyshev_steps(panel, weights, centre)
             result[:, first : first + count] = image[:, :count]
         return result
 

@@ -8,10 +8,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-import scipy.sparse as sp
-
-from optpc.linalg.arrays import DenseOrSparse
+from optpc.matrices import Matrix
+from optpc.matrices.dense import DenseMatrix
+from optpc.matrices.sparse import SparseMatrix
 
 _FLOP = 0.04
 """One operation in a product of dense blocks."""
@@ -34,11 +33,11 @@ class Costs:
     """Whether a polynomial runs without a return to Python."""
 
     @classmethod
-    def of(cls, matrix: DenseOrSparse, size: int, *, passes: int = 1, fused: bool = False) -> Costs:
-        if isinstance(matrix, np.ndarray):
-            product, per_column = _STREAM * matrix.size, 2 * _FLOP * matrix.size
-        elif sp.issparse(matrix):
-            product = matrix.nnz + 4 * size
+    def of(cls, matrix: Matrix, size: int, *, passes: int = 1, fused: bool = False) -> Costs:
+        if isinstance(matrix, DenseMatrix):
+            product, per_column = _STREAM * matrix.entries.size, 2 * _FLOP * matrix.entries.size
+        elif isinstance(matrix, SparseMatrix):
+            product = matrix.entries.nnz + 4 * size
             per_column = product * (0.06 if fused else 0.3)
         else:
             product = per_column = _UNKNOWN_ROW * size

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from optpc.errors import NotPositiveDefiniteError
+from optpc.errors import NotPositiveDefiniteError, WrongSideError
 
 REMEDY = (
     "For a square system that is not positive definite pass least_squares=True, which squares "
@@ -17,8 +16,9 @@ REMEDY = (
 class IndefiniteError(NotPositiveDefiniteError):
     """The same finding, with the remedy that `Solver` has for it."""
 
-    def __str__(self) -> str:
-        return f"A is not positive definite: {self.evidence}. {REMEDY}"
+    def __init__(self, evidence: str) -> None:
+        super().__init__(evidence)
+        self.remedy = REMEDY
 
 
 @contextmanager
@@ -28,9 +28,5 @@ def our_remedy() -> Iterator[None]:
         yield
     except NotPositiveDefiniteError as error:
         raise IndefiniteError(error.evidence) from None
-    except ValueError as error:
-        sentences = re.split(r"(?<=\.) +", str(error))
-        findings = [each for each in sentences if not re.search(r"\bside=", each)]
-        if not 0 < len(findings) < len(sentences):
-            raise
-        raise ValueError(" ".join([*findings, REMEDY])) from None
+    except WrongSideError as error:
+        raise WrongSideError(error.finding, REMEDY) from None

@@ -16,10 +16,9 @@ import scipy.sparse.linalg as sla
 
 from optpc.certificate import Side
 from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, norms
-from optpc.linalg.sparse import scale_matrix
 from optpc.linalg.threads import single_blas_thread
+from optpc.matrices import StoredMatrix, from_entries
 from optpc.reductions.shift import shifted
-from optpc.reductions.units import column_norms, stored_adjoint
 from optpc.scaling import Scaling
 
 SOLVERS = {
@@ -61,11 +60,12 @@ class MonitoredSolve:
 
     def __init__(self, A: DenseOrSparse, scaling: Scaling, solver: str = "auto") -> None:
         self.side, self._rows = scaling.side, A.shape[0]
+        given = from_entries(A)
         if self.side == "left" and scaling.shift:
-            A = stored_adjoint(shifted(stored_adjoint(A), scaling.shift, gram=True))
+            raised = shifted(given.adjoint, scaling.shift, gram=True).adjoint
         else:
-            A = shifted(A, scaling.shift, gram=self.side != "symmetric")
-        self.matrix, (m, n) = A, A.shape
+            raised = shifted(given, scaling.shift, gram=self.side != "symmetric")
+        self.matrix, (m, n) = cast(StoredMatrix, raised).entries, raised.shape
         self.has_full_row_rank = scaling.rank == m
         self.least_squares = self.side == "right" and not self.has_full_row_rank
         hermitian = self.side == "symmetric" or (
@@ -95,13 +95,13 @@ class MonitoredSolve:
 
     def baseline(self) -> Scales:
         """Jacobi, unit rows or unit columns."""
-        A, (m, n) = self.matrix, self.matrix.shape
+        A, (m, n) = from_entries(self.matrix), self.matrix.shape
         if self.side == "symmetric":
             scales = _reciprocal(np.sqrt(np.abs(A.diagonal())))
             return scales, scales
         if self.side == "left":
-            return _reciprocal(column_norms(stored_adjoint(A))), np.ones(n)
-        return np.ones(m), _reciprocal(column_norms(A))
+            return _reciprocal(A.adjoint.column_norms()), np.ones(n)
+        return np.ones(m), _reciprocal(A.column_norms())
 
     def unscaled(self) -> Scales:
         return np.ones(self.matrix.shape[0]), np.ones(self.matrix.shape[1])
@@ -124,19 +124,20 @@ class MonitoredSolve:
     def scaled(self, scales: Scales) -> tuple[DenseOrSparse, Array, Array]:
         """The scaled matrix, and its scales. Its largest entry is 1, so no product overflows."""
         row, col = scales
-        matrix = scale_matrix(row, self.matrix, col)
+        matrix = from_entries(self.matrix).scaled(row, col).entries
         peak = abs(matrix).max()
         return matrix / peak, row, col / peak
 
     def run(self, scales: Scales, b: Array, tolerance: float, limit: int) -> ConvergenceHistory:
         """Iterate from zero until the recomputed residual is `tolerance` times the first."""
         B, row, col = self.scaled(self.usable(scales))
-        Bh = stored_adjoint(B) if self.solver == "cgnr" else None
+        Bh = from_entries(B).adjoint.entries if self.solver == "cgnr" else None
         rhs = row * np.pad(b, (0, len(row) - len(b)))
         rhs = (rhs / (np.abs(rhs).max() or 1)).astype(np.result_type(B.dtype, rhs.dtype))
         if self.least_squares:
             # As in Solver, the plain norm alone would overlook the unknowns of short columns.
-            weights = np.column_stack([col.min() / col, _reciprocal(column_norms(B))])
+            lengths = from_entries(B).column_norms()
+            weights = np.column_stack([col.min() / col, _reciprocal(lengths)])
         else:
             weights = (row.min() / row)[:, None]
 

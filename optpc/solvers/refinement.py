@@ -124,7 +124,7 @@ def _measure(system: System, defect: Array) -> Array:
 
 def _assess(system: System, rhs: Array, x: Array) -> tuple[Array, Array, Array]:
     """The norms of the true residual, the defect, and its size in each measure."""
-    residual = system.A(x)
+    residual = system.A.multiply(x)
     defect = system.defect(np.subtract(rhs, residual, out=residual), x)
     sizes = _measure(system, defect)
     return sizes[0].copy() if defect is residual else norms(residual), defect, sizes

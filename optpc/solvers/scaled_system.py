@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from math import hypot, inf, log, sqrt
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as sl
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from optpc.errors import warn
-from optpc.linalg.arrays import EPSILON, Array
+from optpc.linalg.arrays import EPSILON, Array, stored_values
+from optpc.matrices import StoredMatrix, as_matrix, as_stored
 from optpc.preconditioners import LeastSquaresPreconditioner
-from optpc.products import Products, is_operator
 from optpc.scaling import Scaling
-from optpc.tall import is_stream
-from optpc.validation import as_matrix
 
 # Enough products to know an operator's Frobenius norm within a small factor.
 _PROBES = 4
@@ -53,31 +50,20 @@ class ScaledSystem:
 
     def __init__(self, A: Any, b: Any, damp: float, x0: Any, M: Any) -> None:
         self.damp = damp
-        if is_stream(A):
-            raise TypeError(
-                "A is an iterable of row blocks, and every iteration needs all its rows. Pass an "
-                "array, which may be memory-mapped, or a LinearOperator that reads the blocks."
-            )
-        operator: Any
-        if is_operator(A):
-            operator = Products(A)
-            self._times, self._adjoint_times = operator.__matmul__, operator.adjoint.__matmul__
-            entries = None
-        else:
-            operator = as_matrix(A)
-            transpose = operator.T
-            self._times = operator.__matmul__
-            self._adjoint_times = lambda y: (transpose @ y.conj()).conj()
-            entries = operator.data if sp.issparse(operator) else operator.ravel("K")
-        self.shape: tuple[int, int] = operator.shape
+        matrix = as_matrix(A).checked()
+        self._times, self._adjoint_times = matrix.multiply, matrix.multiply_adjoint
+        self.shape = matrix.shape
         m, n = self.shape
         self.b = _as_vector("b", b, m, "rows")
         self.x0 = np.zeros(n) if x0 is None else _as_vector("x0", x0, n, "columns")
-        self.dtype = np.result_type(operator.dtype, self.b, self.x0)
+        self.dtype = np.result_type(matrix.dtype, self.b, self.x0)
         M = LeastSquaresPreconditioner(M) if isinstance(M, Scaling) else M
         self._scaling = M.scaling if isinstance(M, LeastSquaresPreconditioner) else None
         self.row, self.col = _scales(M, self.shape, damp)
-        size = self._estimate_norm() if entries is None else norm(entries)
+        if isinstance(matrix, StoredMatrix):
+            size = norm(stored_values(matrix.entries).ravel("K"))
+        else:
+            size = self._estimate_norm()
         self.norm = hypot(size, damp * sqrt(n))
         """The Frobenius norm of [A; damp I]."""
 
@@ -116,7 +102,7 @@ class ScaledSystem:
     def _backward(self, y: Array) -> Array:
         m = self.shape[0]
         image = self._adjoint_times(y[:m])
-        return cast(Array, image + self.damp * y[m:] if self.damp else image)
+        return image + self.damp * y[m:] if self.damp else image
 
     def residual(self, x: Array) -> Residual:
         vector = np.asarray(self.b - self._times(x), self.dtype)
@@ -215,7 +201,7 @@ def _scales(M: Any, shape: tuple[int, int], damp: float) -> tuple[Array | None, 
 
 def _positive_diagonal(M: Any) -> Array:
     """The diagonal of the user's own M, which is found and checked by two products."""
-    operator = aslinearoperator(M if hasattr(M, "matvec") else as_matrix(M, "M"))
+    operator = aslinearoperator(M if hasattr(M, "matvec") else as_stored(M, "M").entries)
     size = operator.shape[0]
     remedy = "Pass a positive diagonal M, such as LeastSquaresPreconditioner(A)."
     if operator.shape[1] != size:

@@ -5,15 +5,16 @@ from __future__ import annotations
 import threading
 import time
 from contextlib import nullcontext, suppress
-from math import inf
+from math import inf, prod
 from numbers import Integral
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from optpc.errors import held_warnings, warn
 from optpc.linalg.arrays import Array, densified
 from optpc.linalg.threads import single_blas_thread
+from optpc.matrices.dense import DenseMatrix
 from optpc.optimize import optimal_scaling
 from optpc.options import require_choice, require_number
 from optpc.scaling import Scaling
@@ -64,6 +65,11 @@ class Solver:
         The keywords of `optimal_scaling`, such as ``objective`` or ``cache``. Here `rtol`,
         `maxiter` and `method` are the optimiser's: those of a solve go to `solve`.
 
+    See Also
+    --------
+    OptimalPreconditioner : The scaling alone, for SciPy's own solvers.
+    lsqr, lsmr : Least squares for one right-hand side, without squaring the condition number.
+
     Examples
     --------
     >>> import optpc
@@ -100,7 +106,7 @@ class Solver:
             self._options["shift"] = float(damp) ** 2
         if diagonal is not None:
             self._options["diagonal"] = diagonal
-        self._may_optimize = scaling == "auto" and system.A.stored and not options
+        self._may_optimize = scaling == "auto" and system.A.has_entries and not options
         self._columns_seen = 0
         self._lock = threading.Lock()
         if isinstance(scaling, Scaling):
@@ -109,13 +115,13 @@ class Solver:
             self._optimize()
         else:
             if scaling == "jacobi" and not system.knows_diagonal:
-                system.probe_diagonal()
+                system.find_diagonal()
             self._strategy = Strategy(system)
 
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of A."""
-        return cast("tuple[int, int]", self._system.A.shape)
+        return self._system.A.shape
 
     @property
     def scaling(self) -> Scaling | None:
@@ -124,7 +130,7 @@ class Solver:
 
     def _optimize(self) -> None:
         with our_remedy() if self._system.side == "symmetric" else nullcontext():
-            scaling = optimal_scaling(self._system.A.matrix, **self._options)
+            scaling = optimal_scaling(self._system.A, **self._options)
         self._adopt(scaling)
 
     def _adopt(self, scaling: Scaling) -> None:
@@ -214,9 +220,8 @@ class Solver:
         return Solution(**fields, status=status, method="+".join(used) or "none", seconds=seconds)
 
     def _limits_blas(self, columns: int) -> bool:
-        matrix = self._system.A.matrix
-        if isinstance(matrix, np.ndarray):
-            return matrix.size < _ENTRIES_FOR_BLAS_THREADS
+        if isinstance(self._system.A, DenseMatrix):
+            return prod(self.shape) < _ENTRIES_FOR_BLAS_THREADS
         # The first single solve is plain CG, so BLAS sees nothing but vectors.
         return self._columns_seen + columns > 1 or max(self.shape) > _LONGEST_UNTHREADED_VECTOR
 
@@ -231,7 +236,7 @@ class Solver:
         self._columns_seen += count
         unscaled = not (self._system.knows_diagonal or self.scaling)
         if unscaled and self._columns_seen >= _COLUMNS_THAT_REPAY_PROBING:
-            self._system.probe_diagonal()
+            self._system.find_diagonal()
             self._strategy = Strategy(self._system)
         used: dict[str, None] = {}
         first = 0

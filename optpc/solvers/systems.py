@@ -3,26 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, cast
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
-from optpc import validation
 from optpc.certificate import Side
-from optpc.errors import nonfinite_product
-from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, adjoint, norms
-from optpc.linalg.dense import DenseOperator
-from optpc.linalg.diagonal import estimate_diagonal
-from optpc.linalg.kernels import CsrKernel
+from optpc.linalg.arrays import EPSILON, Array, norms
 from optpc.linalg.operators import Operator, ProductOperator
-from optpc.linalg.sparse import SparseOperator, scale_matrix
-from optpc.reductions.units import column_norms
+from optpc.matrices import Matrix, StoredMatrix, as_matrix
+from optpc.matrices.checks import positive_diagonal
+from optpc.matrices.sparse import SparseMatrix
+from optpc.reductions.keywords.hints import as_diagonal
 from optpc.solvers.chebyshev import panel_operator
 from optpc.solvers.costs import Costs
-from optpc.solvers.errors import REMEDY, our_remedy
+from optpc.solvers.errors import our_remedy
 
 # A Gram matrix is formed if its entries cannot outnumber those of A by more than this.
 _GRAM_GROWTH = 8
@@ -34,38 +29,6 @@ _UNEQUAL_LENGTHS = 100
 _KEPT_PROBE_LENGTH = 8192
 
 
-class Factor:
-    """Products with a dense or CSR matrix or a LinearOperator, and with its adjoint."""
-
-    def __init__(self, matrix: DenseOrSparse) -> None:
-        self.matrix, self.shape = matrix, matrix.shape
-        self.stored = not isinstance(matrix, LinearOperator)
-        self.dtype = np.result_type(matrix.dtype, np.float64)
-        self._kernel = CsrKernel(matrix) if sp.issparse(matrix) else None
-
-    @cached_property
-    def adjoint(self) -> Factor:
-        if not self.stored:
-            return Factor(self.matrix.H)
-        return Factor(sp.csr_array(adjoint(self.matrix)) if self._kernel else adjoint(self.matrix))
-
-    def __call__(self, block: Array) -> Array:
-        if block.dtype.kind == "c" and self.dtype.kind != "c":
-            pairs = np.ascontiguousarray(block).view(float)
-            return np.ascontiguousarray(self(pairs)).view(complex)
-        if self._kernel:
-            return self._kernel.multiply(block)
-        if self.stored:
-            return cast(Array, self.matrix @ block)
-        if not block.size:
-            return np.zeros((self.shape[0], 0), self.dtype)
-        # A copy, since the user's function may hand back its argument or a buffer of its own.
-        image = self.matrix @ (block[:, 0] if block.shape[1:] == (1,) else block)
-        if np.iscomplexobj(image) and self.dtype.kind != "c":
-            raise TypeError("A has a real dtype and complex products. Give it dtype=complex.")
-        return np.array(image, self.dtype, order="C").reshape(self.shape[0], *block.shape[1:])
-
-
 class System(ABC):
     """A problem whose solution x improves by `lift(z)`, where M z = `defect(b, x)`."""
 
@@ -73,22 +36,14 @@ class System(ABC):
     damp = 0.0
     knows_diagonal = False
 
-    def __init__(self, A: Factor, size: int) -> None:
+    def __init__(self, A: Matrix, size: int) -> None:
         self.A = A
         self.jacobi: Array = np.ones(size)
         """The scales that give M a unit diagonal, or a stand-in while that is unknown."""
 
-    def probe_diagonal(self) -> None:
-        """Find the diagonal for a LinearOperator, from at most a few thousand products."""
-        rng = np.random.default_rng(0)
-        diagonal = estimate_diagonal(self._undamped, len(self.jacobi), self.A.dtype, rng)
-        if not np.isfinite(diagonal).all():
-            raise nonfinite_product()
-        self._adopt(diagonal)
-
     @abstractmethod
-    def _adopt(self, diagonal: Array) -> None:
-        """Take this as the diagonal of the undamped M."""
+    def find_diagonal(self) -> None:
+        """Read the diagonal of M. For a LinearOperator that takes up to a few thousand products."""
 
     @property
     def measures(self) -> list[Array | None]:
@@ -120,23 +75,21 @@ class System(ABC):
         return image + self.damp * (self.damp * block) if self.damp else image
 
     @abstractmethod
-    def explicit(self, scale: Array) -> DenseOrSparse | None:
+    def explicit(self, scale: Array) -> StoredMatrix | None:
         """diag(scale) M diag(scale), if it can be stored and is then quicker."""
 
     def operator(self, scale: Array, *, tuned: bool) -> tuple[Operator, Costs]:
         """The scaled M. A `tuned` one takes longer to make, and multiplies faster."""
-        matrix = self.explicit(scale) if tuned and self.A.stored else None
+        matrix = self.explicit(scale) if tuned else None
         if matrix is None:
-            costs = Costs.of(self.A.matrix, len(scale), passes=1 + (self.side != "symmetric"))
+            costs = Costs.of(self.A, len(scale), passes=1 + (self.side != "symmetric"))
             return ProductOperator(self.product, scale, self.A.dtype), costs
-        if sp.issparse(matrix) and (fused := panel_operator(matrix)):
-            return fused, Costs.of(matrix, len(scale), fused=True)
-        kind = SparseOperator if sp.issparse(matrix) else DenseOperator
-        return kind(matrix), Costs.of(matrix, len(scale))
+        fused = panel_operator(matrix.entries) if isinstance(matrix, SparseMatrix) else None
+        return fused or matrix, Costs.of(matrix, len(scale), fused=fused is not None)
 
 
 def _probes(length: int) -> Array:
-    return np.random.default_rng(0).uniform(-0.5, 0.5, (2, length))
+    return np.random.default_rng(0).uniform(-0.5, 0.5, (length, 2))
 
 
 @cache
@@ -149,65 +102,43 @@ class Definite(System):
 
     side = "symmetric"
 
-    def __init__(self, A: Factor, diagonal: Array | None, asymmetry: float) -> None:
-        super().__init__(A, A.shape[0])
-        diagonal = A.matrix.diagonal() if A.stored else diagonal
-        if diagonal is not None:
-            self._adopt(diagonal)
-        self._require_hermitian(asymmetry)
-
-    def _adopt(self, diagonal: Array) -> None:
+    def __init__(self, A: Matrix, diagonal: Array | None) -> None:
+        super().__init__(A, n := A.rows)
+        if diagonal is not None or A.has_entries:
+            self.find_diagonal(diagonal)
+        probes = _kept_probes()[:n] if n <= _KEPT_PROBE_LENGTH else _probes(n)
         with our_remedy():
-            self.jacobi = validation.positive_diagonal(diagonal) ** -0.5
+            A.require_hermitian(probes, self.jacobi)
+
+    def find_diagonal(self, given: Array | None = None) -> None:
+        diagonal = self.A.diagonal() if given is None else given
+        with our_remedy():
+            self.jacobi = positive_diagonal(diagonal) ** -0.5
         self.knows_diagonal = True
 
-    def _require_hermitian(self, allowed: float) -> None:
-        """Two products clear a Hermitian matrix. Any other is searched for the entry at fault."""
-        n = len(self.jacobi)
-        probes = _kept_probes()[:, :n] if n <= _KEPT_PROBE_LENGTH else _probes(n)
-        u, v = (self.jacobi * probes).astype(self.A.dtype, copy=False)
-        image = self.A(v)
-        skew = abs(complex(np.vdot(u, image)) - complex(np.vdot(self.A(u), v)))
-        size = norms((self.jacobi * image)[:, None])[0]
-        if not np.isfinite(skew):
-            raise nonfinite_product()
-        if self.A.stored and skew > 1e-12 * size:
-            with our_remedy():
-                validation.hermitian_part(self.explicit(self.jacobi), self.A.matrix, allowed)
-        elif skew > max(allowed, 1e-6) * size:
-            raise ValueError(f"A is not Hermitian (symmetric): uᴴ A v is not (A u)ᴴ v. {REMEDY}")
-
     def _undamped(self, block: Array) -> Array:
-        return self.A(block)
+        return self.A.multiply(block)
 
-    def explicit(self, scale: Array) -> DenseOrSparse:
-        return scale_matrix(scale, self.A.matrix, scale)
+    def explicit(self, scale: Array) -> StoredMatrix | None:
+        return self.A.scaled(scale, scale) if isinstance(self.A, StoredMatrix) else None
 
 
 class _Gram(System):
     """M = Tᴴ T + damp² I, where T is A or Aᴴ."""
 
-    def __init__(self, A: Factor, diagonal: Array | None, damp: float = 0.0) -> None:
+    def __init__(self, A: Matrix, diagonal: Array | None, damp: float = 0.0) -> None:
         self.damp = damp
         self._tall, self._wide = (A, A.adjoint) if self.side == "right" else (A.adjoint, A)
         super().__init__(A, self._tall.shape[1])
         self._lengths = np.zeros(len(self.jacobi))
-        if A.stored:
-            self._adopt_lengths(column_norms(self._tall.matrix))
-            return
-        try:
-            A.adjoint(np.ones(A.shape[0], A.dtype))
-        except (NotImplementedError, TypeError) as error:
-            raise TypeError(
-                "least squares needs products with Aᴴ. Give the LinearOperator an rmatvec."
-            ) from error
-        if diagonal is not None:
-            self._adopt(diagonal)
+        if diagonal is not None or A.has_entries:
+            self.find_diagonal(diagonal)
+        if not A.has_entries:
+            # An operator without an adjoint is refused here, and not in the middle of a solve.
+            A.multiply_adjoint(np.ones(A.rows, A.dtype))
 
-    def _adopt(self, diagonal: Array) -> None:
-        self._adopt_lengths(np.sqrt(np.maximum(diagonal, 0)))
-
-    def _adopt_lengths(self, lengths: Array) -> None:
+    def find_diagonal(self, given: Array | None = None) -> None:
+        lengths = self._tall.column_norms() if given is None else np.sqrt(given)
         self._lengths, self.jacobi = lengths, self._unit_scales(lengths)
         self.knows_diagonal = True
 
@@ -216,17 +147,15 @@ class _Gram(System):
         return 1 / np.where(damped > 0, damped, 1)
 
     def _undamped(self, block: Array) -> Array:
-        return self._wide(self._tall(block))
+        return self._wide.multiply(self._tall.multiply(block))
 
-    def explicit(self, scale: Array) -> DenseOrSparse | None:
-        tall, size = self._tall.matrix, len(scale)
-        sparse = sp.issparse(tall)
-        entries = min(size**2, (np.diff(tall.indptr) ** 2.0).sum()) if sparse else size**2
-        if entries > (_GRAM_GROWTH * tall.nnz if sparse else 2 * tall.size):
+    def explicit(self, scale: Array) -> StoredMatrix | None:
+        if not isinstance(tall := self._tall, StoredMatrix):
             return None
-        unit, shift = scale_matrix(None, tall, scale), (self.damp * scale) ** 2
-        gram = adjoint(unit) @ unit
-        return sp.csr_array(gram + sp.diags_array(shift)) if sparse else gram + np.diag(shift)
+        growth = _GRAM_GROWTH if isinstance(tall, SparseMatrix) else 2
+        if tall.most_gram_entries > growth * tall.entries.size:
+            return None
+        return tall.scaled(None, scale).stored_gram().shifted((self.damp * scale) ** 2)
 
 
 class LeastSquares(_Gram):
@@ -234,16 +163,14 @@ class LeastSquares(_Gram):
 
     side = "right"
 
-    def __init__(self, A: Factor, diagonal: Array | None, damp: float) -> None:
+    def __init__(self, A: Matrix, diagonal: Array | None, damp: float) -> None:
         super().__init__(A, diagonal, damp)
         if self.knows_diagonal:
             return
         # The stopping rule cannot wait for the diagonal.
         rng, m = np.random.default_rng(0), A.shape[0]
-        images = [A.adjoint(rng.standard_normal(m).astype(A.dtype)) for _ in range(_LENGTH_PROBES)]
+        images = [A.multiply_adjoint(rng.standard_normal(m)) for _ in range(_LENGTH_PROBES)]
         self._lengths = norms(np.array(images)) / _LENGTH_PROBES**0.5
-        if not np.isfinite(self._lengths).all():
-            raise nonfinite_product()
         scales = self._units[self._lengths > 0]
         if scales.size and scales.max() / _UNEQUAL_LENGTHS > scales.min():
             self.jacobi = self._units
@@ -263,7 +190,7 @@ class LeastSquares(_Gram):
         return [None, self._units]
 
     def defect(self, residual: Array, x: Array | None) -> Array:
-        gradient = self._wide(residual)
+        gradient = self._wide.multiply(residual)
         return gradient - self.damp * (self.damp * x) if self.damp and x is not None else gradient
 
     def noise(self, rhs_norms: Array) -> Array:
@@ -281,15 +208,13 @@ class MinimumNorm(_Gram):
         return 0
 
     def lift(self, z: Array) -> Array:
-        return self._tall(z)
+        return self._tall.multiply(z)
 
 
 def pose(A: Any, least_squares: bool | None, damp: float, diagonal: Any) -> System:
     """Check A, and choose the problem that its shape and the switches ask for."""
-    factor = Factor(A if isinstance(A, LinearOperator) else validation.as_matrix(A))
-    m, n = factor.shape
-    if not (m and n):
-        raise ValueError(f"A is empty, with the shape {(m, n)}. It needs a row and a column.")
+    matrix = as_matrix(A).checked()
+    m, n = matrix.shape
     if least_squares is None:
         least_squares = m != n or damp > 0
     elif not least_squares and (m != n or damp > 0):
@@ -299,18 +224,9 @@ def pose(A: Any, least_squares: bool | None, damp: float, diagonal: Any) -> Syst
         )
     wide = m < n and not damp
     if diagonal is not None:
-        diagonal = _as_diagonal(diagonal, factor, m if wide else n)
+        if matrix.has_entries:
+            raise ValueError("diagonal= is for a LinearOperator, and A has entries. Leave it out.")
+        diagonal = as_diagonal(diagonal, m if wide else n, matrix.processes)
     if not least_squares:
-        return Definite(factor, diagonal, validation.asymmetry_allowed(A))
-    return MinimumNorm(factor, diagonal) if wide else LeastSquares(factor, diagonal, damp)
-
-
-def _as_diagonal(diagonal: Any, A: Factor, size: int) -> Array:
-    if A.stored:
-        raise ValueError("diagonal= is for a LinearOperator, and A has entries. Leave it out.")
-    values = np.asarray(diagonal)
-    if values.shape != (size,) or values.dtype.kind not in "iufc":
-        raise ValueError(f"diagonal= has the shape {values.shape}. Pass {size} numbers.")
-    if not (np.isfinite(values).all() and (values.real >= 0).all()):
-        raise ValueError("diagonal= has a negative entry, NaN or inf. Pass the true diagonal.")
-    return values.real.astype(float)
+        return Definite(matrix, diagonal)
+    return MinimumNorm(matrix, diagonal) if wide else LeastSquares(matrix, diagonal, damp)

@@ -4,22 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from math import inf, nan
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg as sl
 
-from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, densified
-from optpc.linalg.sparse import scale_matrix
+from optpc.linalg.arrays import EPSILON, Array
+from optpc.matrices import StoredMatrix, as_matrix
+from optpc.matrices.operator import OperatorMatrix
 from optpc.methods.support.run import Run
 from optpc.options import Options
-from optpc.products import Products, is_operator
-from optpc.reductions import reduce_given
-from optpc.reductions.base import Reduction
-from optpc.reductions.inputs import read
+from optpc.reductions import read, reduce
+from optpc.reductions.keywords.start import as_start
+from optpc.reductions.posing.reduced import Reduced
 from optpc.reductions.shift import shifted
-from optpc.reductions.start import as_start
-from optpc.reductions.units import stored_adjoint
 from optpc.scaling import Scaling, percent
 from optpc.verification.bound import MalformedError, proven_bound
 
@@ -82,6 +80,10 @@ def verify(A: Any, scaling: Scaling) -> Verification:
         false result, and no error. For a sampled scaling the figures are those of all of A.
         An operator's `cond_baseline` is not checked, as its diagonal may have been a rough one.
 
+    See Also
+    --------
+    Certificate : The formulas, by which anyone can recompute the bound without optpc.
+
     Examples
     --------
     >>> import optpc
@@ -97,61 +99,54 @@ def verify(A: Any, scaling: Scaling) -> Verification:
         )
     options = Options(side=scaling.side, method="jacobi", shift=scaling.shift or None)
     run = Run(rtol=3e-3, rng=options.generator())
-    given = read(A, options, run)
-    if isinstance(given, Products):
-        shape = given.shape
-    else:
-        m, n = given.matrix.shape
-        whole = given.stands_for
-        shape = (m, whole or n) if scaling.side == "left" else (whole or m, n)
-    if fault := _misfit(scaling, shape):
+    matrix = as_matrix(A, one_pass=True)
+    chain = read(matrix, options, run)
+    if fault := _misfit(scaling, chain.shape):
         return Verification(nan, 1.0, (fault,))
     try:
-        given, reduction = reduce_given(given, options, run)
-        if isinstance(given, Products):
-            return _verify_operator(scaling, reduction)
+        reduced = reduce(chain, options, run)
+        if not isinstance(source := reduced.chain.source, StoredMatrix):
+            return _verify_operator(scaling, reduced)
     except ValueError as error:
         return Verification(nan, 1.0, (str(error),))
-    if is_operator(A):
+    if isinstance(matrix, OperatorMatrix):
         # Its baseline may rest on a diagonal that was given or estimated.
-        scaling = replace(scaling, cond_baseline=reduction.cond_baseline)
-    return _verify_stored(given.matrix, scaling, reduction)
+        scaling = replace(scaling, cond_baseline=reduced.cond_baseline)
+    return _verify_stored(source, scaling, reduced)
 
 
-def _verify_stored(matrix: DenseOrSparse, scaling: Scaling, reduction: Reduction) -> Verification:
-    # A stand-in has fewer rows, or columns, than the data. Their scales are all one.
-    m, n = matrix.shape
-    scaling = replace(scaling, row=scaling.row[:m], col=scaling.col[:n])
-
+def _verify_stored(A: StoredMatrix, scaling: Scaling, reduced: Reduced) -> Verification:
     # From here on, "left" is "right" of the adjoint.
     row, col = scaling.row, scaling.col
     if scaling.side == "left":
-        matrix, row, col = stored_adjoint(matrix), col, row
-    matrix = shifted(matrix, scaling.shift, gram=scaling.side != "symmetric")
-    cond = _cond(matrix, np.resize(row, matrix.shape[0]), col, scaling, reduction)
+        A, row, col = A.adjoint, col, row
+    matrix = cast(StoredMatrix, shifted(A, scaling.shift, gram=scaling.side != "symmetric"))
+    # A stand-in or a shift changes the number of rows, whose scales are then all one.
+    row = row if len(row) == matrix.rows else np.ones(matrix.rows)
+    cond = _cond(matrix, row, col, scaling, reduced)
     faults = []
     try:
         with np.errstate(all="ignore"):
-            bound = proven_bound(matrix, scaling, reduction)
+            bound = proven_bound(matrix, scaling, reduced)
     except MalformedError as error:
         bound = 1.0
         faults.append(str(error))
     if scaling.sampled:
         # Its claims are of a sample that is gone. These figures are what is true of the whole.
         return Verification(cond, bound, tuple(faults))
-    faults += _false_claims(scaling, cond, reduction.cond_baseline, bound)
-    if not scaling.cond_before <= _most_cond(matrix, reduction.rank) * (1 + _COND_TOLERANCE):
+    faults += _false_claims(scaling, cond, reduced.cond_baseline, bound)
+    if not scaling.cond_before <= _most_cond(matrix, reduced.rank) * (1 + _COND_TOLERANCE):
         faults.append(f"cond_before is reported as {scaling.cond_before:.6g} or more, and is less")
-    if None not in (scaling.rank, reduction.rank) and scaling.rank != reduction.rank:
-        faults.append(f"rank is reported as {scaling.rank}, and is {reduction.rank}")
+    if None not in (scaling.rank, reduced.rank) and scaling.rank != reduced.rank:
+        faults.append(f"rank is reported as {scaling.rank}, and is {reduced.rank}")
     return Verification(cond, bound, tuple(faults))
 
 
-def _verify_operator(scaling: Scaling, reduction: Reduction) -> Verification:
+def _verify_operator(scaling: Scaling, reduced: Reduced) -> Verification:
     """The baseline is not rechecked: it rests on a diagonal that was given or estimated."""
-    inner = as_start(scaling, reduction)
-    cond = reduction.problem.spectrum(inner.row, inner.col).cond
-    bound = reduction.problem.bound(inner.certificate) if inner.certificate else 1.0
+    inner = as_start(scaling, scaling.side, reduced)
+    cond = reduced.problem.spectrum(inner.row, inner.col).cond
+    bound = reduced.problem.bound(inner.certificate) if inner.certificate else 1.0
     faults = _false_claims(scaling, cond, scaling.cond_baseline, bound)
     return Verification(cond, bound, tuple(faults))
 
@@ -187,30 +182,30 @@ def _misfit(scaling: Scaling, shape: tuple[int, int]) -> str:
     return ""
 
 
-def _is_small(matrix: DenseOrSparse) -> bool:
+def _is_small(matrix: StoredMatrix) -> bool:
     m, n = matrix.shape
     return bool(m * n * max(min(m, n), 100) <= _DENSE_FLOPS)
 
 
-def _most_cond(matrix: DenseOrSparse, rank: int | None) -> float:
+def _most_cond(matrix: StoredMatrix, rank: int | None) -> float:
     """What the unscaled matrix's cond cannot exceed, where that is cheap to tell."""
     if rank is None or not _is_small(matrix):
         return inf
-    values = sl.svdvals(densified(matrix), check_finite=False)
+    values = sl.svdvals(matrix.to_dense(), check_finite=False)
     smallest = values[rank - 1] / values[0] - 10 * len(values) * EPSILON
     return float(1 / smallest) if smallest > 0 else inf
 
 
 def _cond(
-    matrix: DenseOrSparse, row: Array, col: Array, scaling: Scaling, reduction: Reduction
+    matrix: StoredMatrix, row: Array, col: Array, scaling: Scaling, reduced: Reduced
 ) -> float:
-    if reduction.rank is None or not _is_small(matrix):
-        inner = as_start((scaling.row, scaling.col), reduction)
-        return reduction.problem.spectrum(inner.row, inner.col).cond
+    if reduced.rank is None or not _is_small(matrix):
+        inner = as_start((scaling.row, scaling.col), scaling.side, reduced)
+        return reduced.problem.spectrum(inner.row, inner.col).cond
     with np.errstate(over="ignore", invalid="ignore"):
-        scaled = densified(scale_matrix(row, matrix, col))
+        scaled = matrix.scaled(row, col).to_dense()
     if not np.isfinite(scaled).all():
         return inf
     values = sl.svdvals(scaled, check_finite=False)
-    smallest = float(values[reduction.rank - 1])
+    smallest = float(values[reduced.rank - 1])
     return float(values[0]) / smallest if smallest > 0 else inf

@@ -9,11 +9,11 @@ import scipy.linalg as sl
 from scipy.sparse.linalg import lsqr
 
 from optpc.certificate import Certificate, least, lower_bound, semidefinite_bound, total
-from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, densified
+from optpc.linalg.arrays import Array, adjoint, densified
 from optpc.linalg.dense import triangular_factor
-from optpc.reductions.base import Reduction
-from optpc.reductions.deficient import affordable
-from optpc.reductions.units import nonempty_rows, stored_adjoint, unit_columns
+from optpc.matrices import StoredMatrix
+from optpc.reductions.deflate import svd_is_affordable
+from optpc.reductions.posing.reduced import Reduced
 from optpc.scaling import Scaling
 
 
@@ -21,26 +21,26 @@ class MalformedError(ValueError):
     """The certificate cannot be one of this matrix."""
 
 
-def proven_bound(matrix: DenseOrSparse, scaling: Scaling, reduction: Reduction) -> float:
-    """`matrix` is shifted already, and for side "left" it is the adjoint of the user's."""
-    proof, side, rank = scaling.certificate, scaling.side, reduction.rank
+def proven_bound(A: StoredMatrix, scaling: Scaling, reduced: Reduced) -> float:
+    """A is shifted already, and for side "left" it is the adjoint of the user's."""
+    proof, side, rank = scaling.certificate, scaling.side, reduced.rank
     if proof is None or rank is None:
         return 1.0
-    m, n = matrix.shape
-    rows, columns = (int(nonempty_rows(part).sum()) for part in (matrix, stored_adjoint(matrix)))
+    matrix, (m, n) = A.entries, A.shape
+    rows, columns = (int(part.nonempty_rows().sum()) for part in (A, A.adjoint))
     if side == "symmetric":
         _require_rows(proof, n)
         if rank < columns:
             return semidefinite_bound(matrix.__matmul__, proof)
         return lower_bound(matrix.__matmul__, side, proof)
     if side == "both":
-        tall = adjoint(matrix) if reduction.mirrored else matrix
+        tall = adjoint(matrix) if reduced.chain.transposed else matrix
         _require_rows(proof, tall.shape[1])
         if rank < min(rows, columns):
             return 1.0
         # Mass on an empty column can only lower the least ratio.
         return lower_bound(tall.__matmul__, side, proof)
-    stand_in = reduction.stands_for is not None
+    stand_in = reduced.chain.stands_for is not None
     if rank == columns and (stand_in or m > n or (m == n and side == "right")):
         _require_rows(proof, n)
         return lower_bound(matrix.__matmul__, "right", proof)
@@ -52,7 +52,7 @@ def proven_bound(matrix: DenseOrSparse, scaling: Scaling, reduction: Reduction) 
     bound = total(proof.low, proof.high) * least(flipped @ proof.high, flipped @ proof.low)
     if not 1 < bound < inf:
         return 1.0
-    return max(1.0, bound * _share_in_range(matrix, proof.low, rank))
+    return max(1.0, bound * _share_in_range(A, proof.low, rank))
 
 
 def _require_rows(proof: Certificate, rows: int) -> None:
@@ -63,12 +63,13 @@ def _require_rows(proof: Certificate, rows: int) -> None:
             raise MalformedError("the certificate has NaN or inf")
 
 
-def _share_in_range(matrix: DenseOrSparse, block: Array, rank: int) -> float:
+def _share_in_range(A: StoredMatrix, block: Array, rank: int) -> float:
     """‖P block‖ / ‖block‖ for the projection P on the range. The rest of U proves nothing."""
-    unit = unit_columns(matrix)
-    core, block = unit.matrix, block / np.abs(block).max()
-    inside, (m, n) = block[unit.rows], core.shape
-    if rank < m and affordable(max(m, n), min(m, n), core.dtype):
+    rows, norms = A.nonempty_rows(), A.column_norms()
+    core = A.restricted(rows, norms > 0).scaled(None, 1 / norms[norms > 0]).entries
+    block = block / np.abs(block).max()
+    inside, (m, n) = block[rows], core.shape
+    if rank < m and svd_is_affordable(max(m, n), min(m, n), core.dtype):
         root = triangular_factor(core) if m >= n else densified(core)
         _, values, vectors = sl.svd(root, full_matrices=False, lapack_driver="gesvd")
         inside = vectors[:rank] @ (adjoint(core) @ inside) / values[:rank, None]

@@ -1,5 +1,6 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import oracle
@@ -9,20 +10,20 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from optpc.cache import cached
-from optpc.iterations.probes import square_root_product
-from optpc.linalg.dense import DenseOperator
-from optpc.linalg.operators import Processes, ProductOperator
+from optpc.linalg.operators import Processes
+from optpc.matrices.base import ProductMatrix
+from optpc.matrices.dense import DenseMatrix
 from optpc.methods.iterations import clipped_jacobi, spectral
 from optpc.methods.iterations.counting import IterationCounter, RightHandSides
 from optpc.methods.iterations.search import Search
 from optpc.optimize import optimize
 from optpc.options import Options
-from optpc.reductions.base import ColumnReduction, pose
+from optpc.reductions.keywords.rhs import square_root_product
 
 
 def counter_of(A):
     units = A.diagonal() ** -0.5
-    return IterationCounter(DenseOperator(units[:, None] * A * units), units, 10_000, lambda: False)
+    return IterationCounter(DenseMatrix(units[:, None] * A * units), units, 10_000, lambda: False)
 
 
 def test_the_counts_are_scipys_in_the_unscaled_norm(rng):
@@ -60,13 +61,13 @@ def test_a_gain_on_one_probe_alone_is_taken_for_luck(rng):
 def test_square_root_product(rng):
     basis = sl.qr(rng.standard_normal((6, 6)))[0]
     values = np.array([0, 1e-4, 1e-2, 0.5, 1, 3])
-    root = square_root_product(DenseOperator(basis * values @ basis.T), np.eye(6), 3.1, 3000)
+    root = square_root_product(DenseMatrix(basis * values @ basis.T), np.eye(6), 3.1, 3000)
     assert np.diag(basis.T @ root @ basis) == pytest.approx(values**0.5, rel=0.03, abs=1e-9)
 
 
 def test_the_diagonal_is_clipped_at_its_quantiles(rng):
     entries = np.exp(5 * rng.standard_normal(200))
-    diagonal = clipped_jacobi.LogDiagonal(DenseOperator(np.eye(200)), entries**-0.5)
+    diagonal = clipped_jacobi.LogDiagonal(DenseMatrix(np.eye(200)), entries**-0.5)
     ends = np.quantile(entries, [0.3, 0.9], method="inverted_cdf")
     assert np.exp(diagonal.clipped((0.3, 0.9))) == pytest.approx(entries / np.clip(entries, *ends))
     assert not diagonal.clipped((0, 1)).any()
@@ -75,7 +76,7 @@ def test_the_diagonal_is_clipped_at_its_quantiles(rng):
 def test_dominate_solves_its_sdp(rng):
     """For a rank-one M = v vᵀ, the least Σ mⱼ dⱼ with D ⪰ M has dⱼ = |vⱼ| Σ |vᵢ| √mᵢ / √mⱼ."""
     v, mass = rng.standard_normal(10), 1 + rng.random(10)
-    diagonal = np.exp(-spectral.dominate(DenseOperator(np.outer(v, v)), mass, rng))
+    diagonal = np.exp(-spectral.dominate(DenseMatrix(np.outer(v, v)), mass, rng))
     assert diagonal == pytest.approx(abs(v) * (abs(v) @ mass**0.5) / mass**0.5, rel=0.02)
 
 
@@ -114,22 +115,17 @@ def test_two_processes_search_together_and_hit_or_miss_together(rng, tmp_path):
 
     def work(processes):
         own = [slice(0, 9), slice(9, 24)][processes.rank]
-        rows, units = A[own], A.diagonal()[own] ** -0.5
-        options = Options(objective="iterations", rng=processes.rank, cache=tmp_path)
+        rows, options = A[own], Options(objective="iterations", rng=processes.rank, cache=tmp_path)
 
-        def reduce(run):
+        def product(block):
+            return rows @ np.concatenate(processes.gather(block))
+
+        def compute():
             computed.append(processes.rank)
-            operator = ProductOperator(
-                lambda block: rows @ np.concatenate(processes.gather(block)),
-                units,
-                float,
-                processes,
-            )
-            return ColumnReduction(pose(operator, "symmetric", run), units, len(units))
+            matrix = ProductMatrix((len(rows),) * 2, float, product, product, processes)
+            return optimize(matrix, replace(options, diagonal=A.diagonal()[own]))
 
-        return cached(
-            lambda: optimize(reduce, options, processes), rows, options, processes, processes.rank
-        )
+        return cached(compute, rows, options, processes)
 
     first, second = on_two(work)
     assert first.cg_iterations == second.cg_iterations <= 4 < first.cg_iterations_baseline

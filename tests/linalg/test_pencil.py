@@ -10,7 +10,7 @@ from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.iterative import chebyshev, solve_columns
 from optpc.linalg.operators import ProductOperator
 from optpc.linalg.pencil import Pencil
-from optpc.linalg.sparse import SparseOperator
+from optpc.matrices.sparse import SparseMatrix
 
 
 def by_products(A):
@@ -27,7 +27,7 @@ def test_an_eigenvalue_just_beyond_a_cluster_is_found(seed, distance):
 
 
 @pytest.mark.parametrize("complex_entries", [False, True])
-@pytest.mark.parametrize("wrap", [SparseOperator, by_products])
+@pytest.mark.parametrize("wrap", [SparseMatrix, by_products])
 def test_both_ends_match_a_dense_eigensolver(rng, wrap, complex_entries):
     A = oracle.sparse_positive_definite(rng, 200, complex_entries=complex_entries)
     jacobi = sp.diags_array(A.diagonal().real ** -0.5)
@@ -49,7 +49,7 @@ def test_giving_up_is_marked_and_errs_inward(rng):
     assert 50 < early.cond < cond
 
 
-@pytest.mark.parametrize("wrap", [SparseOperator, by_products])
+@pytest.mark.parametrize("wrap", [SparseMatrix, by_products])
 def test_one_slightly_negative_eigenvalue_is_an_error(rng, wrap):
     lowest = 4 * np.sin(np.pi / 802) ** 2
     A = sp.csr_array(oracle.laplacian(400) - 1.01 * lowest * sp.eye_array(400))

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import optpc
-from optpc.linalg.sparse import SparseOperator
+from optpc.matrices.sparse import SparseMatrix
 
 BASELINES = ["jacobi", "ruiz", "sinkhorn", "frobenius"]
 
@@ -91,6 +91,6 @@ def test_frobenius_solves_its_least_squares_problem(rng, side):
 
 @pytest.mark.parametrize("method", BASELINES)
 def test_a_sparse_matrix_stays_sparse(monkeypatch, method):
-    monkeypatch.setattr(SparseOperator, "to_dense", lambda _: pytest.fail("densified"))
+    monkeypatch.setattr(SparseMatrix, "to_dense", lambda _: pytest.fail("densified"))
     A = sp.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(400, 400))
     assert optpc.optimal_scaling(A, method=method).cond == pytest.approx(3, rel=0.1)

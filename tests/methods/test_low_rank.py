@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_info
 
 import optpc
 from optpc.linalg import kernels
-from optpc.linalg.sparse import SparseOperator
+from optpc.matrices.sparse import SparseMatrix
 
 
 def low_rank(A, side="symmetric", **options):
@@ -38,7 +38,7 @@ def test_the_optimum_of_a_grid_is_known_in_closed_form(rng):
 
 @pytest.mark.parametrize("shift", [1.0, 1e-2, 1e-7])
 def test_it_needs_no_factorisation(rng, monkeypatch, shift):
-    monkeypatch.setattr(SparseOperator, "factorization_pays", lambda self, products: False)
+    monkeypatch.setattr(SparseMatrix, "factorization_pays", lambda self, products: False)
     A = oracle.sparse_positive_definite(rng, 300, shift=shift)
     oracle.assert_proven(A, low_rank(A))
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from petsc_support import WORLD, own, whole
 
 from optpc.linalg.kernels import native
-from optpc.petsc.distributed import DistributedGram, DistributedMatrix, DistributedOperator
+from optpc.petsc.distributed import DistributedMatrix
 from optpc.petsc.ranks import MpiRanks
 
 
@@ -37,7 +37,7 @@ def test_products_and_column_norms(m, n, density, complex_entries, vector):
     A = row[:, None] * A * col
     np.testing.assert_allclose(whole(matrix.multiply(x[own(n)])), A @ x)
     np.testing.assert_allclose(whole(matrix.multiply_adjoint(y[own(m)])), A.conj().T @ y)
-    assert DistributedGram(matrix).energy(x[own(n)]) == pytest.approx(np.linalg.norm(A @ x) ** 2)
+    assert matrix.gram().energy(x[own(n)]) == pytest.approx(np.linalg.norm(A @ x) ** 2)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
@@ -50,7 +50,7 @@ def test_sweep_and_relax(dtype, monkeypatch):
     for name in ("sweep", "relax"):
         kernel = getattr(native, name)
         monkeypatch.setattr(native, name, lambda *a, k=kernel: (calls.append(k), k(*a)))
-    operator = DistributedOperator(spread(A))
+    operator = spread(A)
     close = {"atol": 100 * np.finfo(dtype).eps, "rtol": 100 * np.finfo(dtype).eps}
 
     block, ahead = old[rows].copy(), np.empty_like(old[rows])

@@ -19,7 +19,7 @@ from petsc_support import (
     whole_scaling,
 )
 
-from optpc.petsc import OptimalPC, sources
+from optpc.petsc import OptimalPC
 
 
 def converted(kind):
@@ -104,7 +104,7 @@ def test_a_shell_is_asked_for_nothing_but_products():
 
 
 def test_a_shell_with_a_known_diagonal_has_jacobi_as_its_baseline(monkeypatch):
-    monkeypatch.setattr(sources, "estimate_diagonal", None)
+    monkeypatch.setattr("optpc.matrices.base.estimate_diagonal", None)
     A = definite()
     ksp = make_ksp("cg", to_shell(A), context=OptimalPC(diagonal=A.diagonal()[own(24)]))
     assert_solves(ksp, A)

@@ -47,7 +47,7 @@ def test_a_nested_list_ignores_no_keyword():
 @pytest.mark.parametrize("sample", [None, 500])
 def test_an_hdf5_dataset_is_read_a_block_at_a_time(rng, tmp_path, monkeypatch, sample):
     h5py = pytest.importorskip("h5py")
-    monkeypatch.setattr("optpc.tall.rows._BLOCK_ENTRIES", 20_000)
+    monkeypatch.setattr("optpc.linalg.arrays._ENTRIES_IN_A_ROW_BLOCK", 20_000)
     A = rng.random((250_000, 4)) * [1, 10, 100, 1000]
     expected = optpc.optimal_scaling(A, "right", sample=sample)
     with h5py.File(tmp_path / "data.h5", "w") as file:
@@ -63,7 +63,7 @@ def test_an_hdf5_dataset_is_read_a_block_at_a_time(rng, tmp_path, monkeypatch, s
 
 @pytest.mark.parametrize("method", ["ruiz", "sinkhorn"])
 def test_equilibration_takes_row_blocks(rng, method, monkeypatch):
-    monkeypatch.setattr("optpc.tall.rows._BLOCK_ENTRIES", 200)
+    monkeypatch.setattr("optpc.linalg.arrays._ENTRIES_IN_A_ROW_BLOCK", 200)
     A = rng.standard_normal((400, 5)) @ rng.random((5, 5))
     blocks = optpc.optimal_scaling(iter(np.split(A, 8)), "right", method=method)
     assert_allclose(blocks.col, optpc.optimal_scaling(A, "right", method=method).col, 1e-6)
@@ -72,7 +72,7 @@ def test_equilibration_takes_row_blocks(rng, method, monkeypatch):
 @pytest.mark.parametrize("unit", [1e-170, 1e170])
 @pytest.mark.parametrize("side", ["right", "left"])
 def test_the_units_of_an_operator_do_not_matter(rng, monkeypatch, unit, side):
-    monkeypatch.setattr("optpc.reductions.inputs._MOST_COLUMNS_READ", 0)
+    monkeypatch.setattr("optpc.matrices.operator._MOST_COLUMNS_READ", 0)
     A = oracle.gaussian(rng, 40, 8)
     A = A if side == "right" else A.T
     scaling = optpc.optimal_scaling(aslinearoperator(unit * A), side)
@@ -84,7 +84,7 @@ def test_the_units_of_an_operator_do_not_matter(rng, monkeypatch, unit, side):
 
 @pytest.mark.parametrize("given", [False, True])
 def test_a_wide_operator_with_dependent_rows_serves_least_squares(rng, monkeypatch, given):
-    monkeypatch.setattr("optpc.reductions.inputs._MOST_COLUMNS_READ", 0)
+    monkeypatch.setattr("optpc.matrices.operator._MOST_COLUMNS_READ", 0)
     A = sp.csr_array(rng.standard_normal((9, 30))[[*range(9), 0]])
     keywords = {"diagonal": (A * A).sum(axis=1)} if given else {}
     b = rng.standard_normal(10)

@@ -9,7 +9,7 @@ import optpc
 
 @pytest.fixture
 def never_read(monkeypatch):
-    monkeypatch.setattr("optpc.reductions.inputs._MOST_COLUMNS_READ", 0)
+    monkeypatch.setattr("optpc.matrices.operator._MOST_COLUMNS_READ", 0)
 
 
 @pytest.mark.usefixtures("never_read")

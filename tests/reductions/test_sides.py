@@ -113,13 +113,12 @@ def test_large_sparse_left_stays_sparse_and_is_proven(rng):
 
 
 def test_a_dense_row_forms_no_gram_matrix(rng):
-    from optpc.linalg.operators import ProductOperator
-    from optpc.reductions.right import gram_operator
+    from optpc.matrices import as_matrix
 
     n = 100_000
     A = sp.csr_array(sp.vstack([sp.eye_array(n), sp.csr_array(np.ones((1, n)))]))
-    gram, x = gram_operator(A), rng.standard_normal(n)
-    assert isinstance(gram, ProductOperator)
+    gram, x = as_matrix(A).gram(), rng.standard_normal(n)
+    assert not gram.has_entries
     np.testing.assert_allclose(gram.multiply(x), x + x.sum())
 
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import optpc
 from optpc.certificate import Certificate
-from optpc.reductions import right
+from optpc.reductions.posing import right
 
 
 def effective_cond(A, row, col, rank):
@@ -147,7 +147,7 @@ def test_wrong_null_space(nullspace, message):
 
 @pytest.mark.parametrize("shape", [(30, 12), (12, 30)])
 def test_too_large_for_the_dense_path_gives_the_baseline(rng, shape, monkeypatch):
-    monkeypatch.setattr(right, "affordable", lambda *_: False)
+    monkeypatch.setattr(right, "svd_is_affordable", lambda *_: False)
     A = rng.standard_normal((shape[0], 8)) @ rng.standard_normal((8, shape[1]))
     scaling = warned_once(A, "right")
     unit = 1 / np.linalg.norm(A, axis=0)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.polynomial import Chebyshev
 
 from optpc.linalg import kernels
-from optpc.linalg.dense import DenseOperator
+from optpc.matrices.dense import DenseMatrix
 from optpc.solvers.chebyshev import Polynomial, panel_operator
 
 LOW, HIGH = 0.3, 8.0
@@ -28,13 +28,13 @@ def test_every_path(rng, monkeypatch, degree, columns, complex_entries):
         phases = sp.diags_array(np.exp(6j * rng.random(63)))
         A, B = sp.csr_array(phases @ A @ phases.conj()), B + 1j * B[::-1]
     exact = closed_form(A, B, degree)
-    twin = Polynomial(DenseOperator(A.toarray()), LOW, HIGH, degree, False)
+    twin = Polynomial(DenseMatrix(A.toarray()), LOW, HIGH, degree, False)
     assert abs(twin(B) - exact).max() < 1e-12
     if kernels.native is None:
         return
     alone = panel_operator(A)
-    monkeypatch.setattr(kernels, "_ENTRIES_PER_THREAD", 10)
-    monkeypatch.setattr(kernels, "thread_count", lambda: 3)
+    monkeypatch.setattr("optpc.matrices.sparse._ENTRIES_PER_THREAD", 10)
+    monkeypatch.setattr("optpc.matrices.sparse.thread_count", lambda: 3)
     for single, error in ((False, 1e-12), (True, 1e-5)):
         one, three = (
             Polynomial(M, LOW, HIGH, degree, single)(B) for M in (alone, panel_operator(A))

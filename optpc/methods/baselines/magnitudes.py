@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.linalg.memory import require_memory
-from optpc.linalg.sparse import SparseOperator
+from optpc.matrices.sparse import SparseMatrix
 from optpc.methods.support.run import Run
 from optpc.problem import DenseProblem, OperatorProblem, Problem
 from optpc.spelling import option
@@ -29,8 +29,8 @@ def magnitudes(problem: Problem, method: str) -> DenseOrSparse:
     if isinstance(problem, DenseProblem):
         return np.abs(problem.matrix)
     assert isinstance(problem, OperatorProblem)
-    if isinstance(problem.operator, SparseOperator):
-        return sp.csr_array(abs(problem.operator.matrix))
+    if isinstance(problem.operator, SparseMatrix):
+        return sp.csr_array(abs(problem.operator.entries))
     require_memory(
         3.0 * problem.size**2 * problem.dtype.itemsize,
         f"{option('method', method)}, which reads every entry,",

@@ -37,6 +37,8 @@ class Candidate:
     """What `Problem.spectrum` gave for these very scales, to save measuring them twice."""
     method: str = ""
     """The method that found them, if the one that was called delegated the work."""
+    in_range: bool = False
+    """Whether the certificate has a row for each row of the matrix, not for each column."""
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,0 @@
-"""The objective "iterations": the scaling with which CG was seen to take the fewest steps."""

@@ -1,0 +1,177 @@
+"""A sparse matrix in CSR form, on the compiled kernels where they apply."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import scipy.sparse as sp
+
+from optpc.linalg import kernels
+from optpc.linalg.arrays import LANES, Array, DenseOrSparse, empty_block
+from optpc.linalg.fill import FillForecast
+from optpc.linalg.operators import Operator
+from optpc.linalg.threads import over_ranges, thread_count
+from optpc.matrices.base import in_real_parts
+from optpc.matrices.stored import StoredMatrix
+
+# Waking a thread takes as long as about this many entries of a product.
+_ENTRIES_PER_THREAD = 150_000
+# Past this share of nonzeros, dense products and factors are the quicker.
+_DENSE_SHARE = 0.3
+
+
+class SparseMatrix(StoredMatrix):
+    """The kernels take a real matrix with row-major float32 or float64 blocks, and give the same
+    bits on any number of threads. SciPy and the methods of `Operator` do all the rest."""
+
+    def __init__(
+        self, given: Any, *, unchecked: str | None = None, threads: int | None = None
+    ) -> None:
+        super().__init__(given, unchecked=unchecked)
+        self.compiled = self.has_single_precision = (
+            kernels.native is not None and self.dtype.kind == "f" and max(self.shape) < 2**31
+        )
+        self._threads = threads
+        self._row_ranges: dict[int, list[int]] = {}
+
+    def with_entries(self, entries: DenseOrSparse) -> StoredMatrix:
+        if sp.issparse(entries):
+            return self._derived(SparseMatrix(entries, threads=self._threads))
+        return super().with_entries(entries)
+
+    def multiply(self, block: Array) -> Array:
+        if self.compiled and block.dtype.kind == "c":
+            return in_real_parts(self.multiply, block)
+        if not self.takes(block):
+            return cast(Array, self.entries @ block)
+        width = 1 if block.ndim == 1 else block.shape[1]
+        image = empty_block((self.rows, *block.shape[1:]), block.dtype)
+        self._run(kernels.native.multiply, block, width, image, width)
+        return image
+
+    def multiply_adjoint(self, block: Array) -> Array:
+        return self.adjoint.multiply(block)
+
+    def column_norms(self, rng: np.random.Generator | None = None) -> Array:
+        columns, n = self.entries.indices, self.shape[1]
+        sizes, peaks = np.abs(self.entries.data), np.zeros(n)
+        np.maximum.at(peaks, columns, sizes)
+        sizes /= np.where(peaks > 0, peaks, 1)[columns]
+        return cast(Array, peaks * np.sqrt(np.bincount(columns, sizes**2, n)))
+
+    def nonempty_rows(self, rng: np.random.Generator | None = None) -> Array:
+        nonzeros = np.concatenate([[0], np.cumsum(self.entries.data != 0)])
+        return cast(Array, np.diff(nonzeros[self.entries.indptr]) > 0)
+
+    def scaled(self, row: Array | None, col: Array | None) -> StoredMatrix:
+        """The result shares the index arrays."""
+        values, columns, starts = (
+            self.entries.data.copy(),
+            self.entries.indices,
+            self.entries.indptr,
+        )
+        if row is not None:
+            values *= np.repeat(row, np.diff(starts))
+        if col is not None:
+            values *= col[columns]
+        return self.with_entries(sp.csr_array((values, columns, starts), shape=self.shape))
+
+    def shifted(self, shift: float | Array) -> StoredMatrix:
+        diagonal = sp.diags_array(np.broadcast_to(shift, self.rows), format="csr")
+        return self.with_entries(sp.csr_array(self.entries + diagonal))
+
+    @property
+    def most_gram_entries(self) -> float:
+        by_rows = float(np.square(np.diff(self.entries.indptr), dtype=float).sum())
+        return min(super().most_gram_entries, by_rows)
+
+    def in_quickest_storage(self) -> StoredMatrix:
+        is_full = self.entries.nnz > _DENSE_SHARE * self.rows * self.shape[1]
+        return self.with_entries(self.to_dense()) if is_full else self
+
+    @cached_property
+    def _forecast(self) -> FillForecast:
+        return FillForecast(self.entries)
+
+    def factorize(self) -> Operator | None:
+        return self._forecast.factorize()
+
+    def factorization_pays(self, products: float) -> bool:
+        return self._forecast.pays(products)
+
+    # The fused kernels: each does in one pass over the matrix what `Operator` does in several.
+
+    def takes(self, block: Array) -> bool:
+        """Whether the compiled kernels can work on this block."""
+        return self.compiled and block.dtype.char in "fd" and block.dtype.isnative
+
+    def sweep(
+        self, source: Array, radii: Array, block: Array, ahead: Array, momentum: float
+    ) -> Array:
+        if not (self.takes(source) and source.shape[1] == LANES):
+            return super().sweep(source, radii, block, ahead, momentum)
+        norms = np.empty_like(radii)
+        self._run(kernels.native.sweep, source, LANES, radii, block, ahead, norms, momentum)
+        return norms
+
+    def relax(self, block: Array, rhs: Array, other: Array, weight: float, step: float) -> None:
+        if self.takes(block) and block.ndim == 2 and (width := block.shape[1]) % LANES == 0:
+            self._run(kernels.native.relax, block, width, rhs, other, weight, step, width)
+        else:
+            super().relax(block, rhs, other, weight, step)
+
+    def lanczos(self, scale: Array, state: Array, steps: int) -> tuple[Array, Array]:
+        # The fused loop has one thread, so a large matrix is better off with `multiply`.
+        if self.takes(state) and not self._is_threaded(1):
+            return kernels.run_lanczos(self._double, scale, state, steps, inverse=False)
+        return super().lanczos(scale, state, steps)
+
+    def chebyshev_steps(self, rhs: Array, weights: Array, centre: float) -> Array:
+        """`relax` with each weight and the step weight / centre, from rhs / centre and zero.
+
+        `rhs` is a contiguous vector, or a block with rows of 64 or 128 bytes, that it `takes`.
+        """
+        width, kernel = rhs.size // len(rhs), kernels.native.chebyshev
+        current, other = empty_block(rhs.shape, rhs.dtype), empty_block(rhs.shape, rhs.dtype)
+        np.divide(rhs, centre, out=current)
+        other[...] = 0
+        # Threads must meet after each step. One thread takes all the steps in one call.
+        for run in weights[:, None] if self._is_threaded(width) else weights[None]:
+            self._run(kernel, current, width, rhs, other, run, len(run), centre, width)
+            if len(run) % 2:
+                current, other = other, current
+        return current
+
+    @cached_property
+    def _double(self) -> tuple[Array, Array, Array]:
+        return kernels.csr_arrays(self.entries)
+
+    @cached_property
+    def _single(self) -> tuple[Array, Array, Array]:
+        starts, columns, values = self._double
+        # Denormal numbers are slow, and far below the rounding of a scaled matrix.
+        single = values.astype(np.float32)
+        single[np.abs(single) < 1e-20] = 0
+        return starts, columns, single
+
+    def row_ranges(self, width: int) -> list[int]:
+        """The limits of ranges of rows with equal work, one for each thread worth waking."""
+        if width not in self._row_ranges:
+            starts = self._double[0]
+            work = int(starts[-1] + 2 * self.rows) * -(-width // LANES)
+            parts = work // _ENTRIES_PER_THREAD
+            parts = min(parts, self._threads or thread_count()) if parts > 1 else 1
+            cuts = [int(starts.searchsorted(starts[-1] * k // parts)) for k in range(1, parts)]
+            self._row_ranges[width] = [0, *cuts, self.rows]
+        return self._row_ranges[width]
+
+    def _is_threaded(self, width: int) -> bool:
+        return len(self.row_ranges(width)) > 2
+
+    def _run(self, kernel: Any, block: Array, width: int, *arguments: object) -> None:
+        if len(block) != self.shape[1]:
+            raise ValueError(f"a {self.shape} matrix cannot multiply {len(block)} rows")
+        arrays = self._single if block.dtype.char == "f" else self._double
+        over_ranges(kernel, self.row_ranges(width), arrays, np.ascontiguousarray(block), *arguments)

@@ -1,0 +1,59 @@
+"""A step that simplifies a matrix, and the chain of steps taken so far."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from optpc.linalg.arrays import Array
+from optpc.matrices import Matrix
+from optpc.methods.support.run import Candidate
+
+
+class Reduction:
+    """The maps between the matrix before a step and the one after it. By default none is needed.
+
+    It holds no matrix, so that those in the middle of a chain are freed.
+    """
+
+    remark = ""
+    """What `Scaling.status` must say about this step."""
+
+    def inward(self, start: Candidate) -> Candidate:
+        """Scales and a certificate for the matrix before the step, as those for the one after."""
+        return start
+
+    def outward(self, answer: Candidate) -> Candidate:
+        """Scales and a certificate for the matrix after the step, as those for the one before."""
+        return answer
+
+
+@dataclass(frozen=True)
+class Chain:
+    matrix: Matrix
+    """What the steps have made of the user's matrix."""
+    source: Matrix
+    """The user's matrix, or its stand-in if the rows were compressed."""
+    shape: tuple[int, int]
+    """The shape of the user's matrix on this process."""
+    steps: tuple[Reduction, ...] = ()
+
+    # What the steps have done, for those who come later.
+    stands_for: int | None = None
+    """If `source` is a stand-in, how many rows it replaces (columns, for side "left")."""
+    sampled: int | None = None
+    """How many of those went into it, if not all."""
+    transposed: bool = False
+    shift: float = 0.0
+    kept: Array | None = None
+    """A mask of the columns that were not dropped as empty."""
+    units: tuple[Array, Array] | None = None
+    """The row and column scales that `matrix` has been given."""
+
+    @classmethod
+    def of(cls, A: Matrix) -> Chain:
+        return cls(A, A, A.shape)
+
+    def then(self, step: Reduction, matrix: Matrix, **facts: Any) -> Chain:
+        """The chain with one more step, which has led to `matrix`."""
+        return replace(self, matrix=matrix, steps=(*self.steps, step), **facts)

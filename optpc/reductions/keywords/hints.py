@@ -1,0 +1,95 @@
+"""`diagonal=`, `nullspace=` and `inverse=`: what the user knows about the matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from optpc.linalg.arrays import Array, densified, embed, in_double, scale_rows
+from optpc.linalg.operators import Processes
+from optpc.matrices import Matrix, as_matrix
+from optpc.matrices.checks import as_array, require_finite
+from optpc.options import Options
+from optpc.reductions.chain import Chain
+
+
+def diagonal_of(A: Matrix, options: Options, rng: np.random.Generator) -> Array:
+    """The diagonal of A for side "symmetric", and else the norms of its columns."""
+    symmetric = options.side == "symmetric"
+    if options.diagonal is None:
+        with np.errstate(over="ignore"):
+            return A.diagonal(rng) if symmetric else A.column_norms(rng)
+    diagonal = as_diagonal(options.diagonal, A.shape[1], A.processes)
+    return diagonal if symmetric else np.sqrt(diagonal)
+
+
+def as_diagonal(given: Any, n: int, processes: Processes) -> Array:
+    with processes.failing_together():
+        diagonal = np.asarray(given)
+        if diagonal.dtype.kind not in "iufc" or diagonal.shape != (n,):
+            raise ValueError(
+                f"diagonal= has the shape {diagonal.shape} and the type {diagonal.dtype}, which "
+                f"does not fit the matrix. Pass {n} numbers{_whose(processes)}: the diagonal of "
+                "A, or for least squares the squared norms of its columns."
+            )
+        if not (sound := np.isfinite(diagonal) & (diagonal.real >= 0)).all():
+            i = int(sound.argmin())
+            raise ValueError(
+                f"diagonal[{i}] is {diagonal[i]}, and diagonal= may have no negative entry, NaN "
+                "or inf. Pass the true diagonal, or none."
+            )
+    return diagonal.real.astype(float)
+
+
+def null_vectors(chain: Chain, nullspace: Any) -> Array | None:
+    """The rows of `nullspace=` that were kept, as columns. None if they are all zero."""
+    if nullspace is None:
+        return None
+    processes, n = chain.matrix.processes, chain.shape[1]
+    with processes.failing_together():
+        block = densified(as_array(nullspace, "nullspace"))
+        if block.dtype.kind not in "biufc":
+            raise TypeError("nullspace is not an array of numbers. Pass a vector, or columns.")
+        block = in_double(block[:, None] if block.ndim == 1 else block)
+        if block.ndim != 2 or len(block) != n:
+            raise ValueError(
+                f"nullspace has the shape {block.shape}, and A has {n} rows{_whose(processes)}. "
+                "Pass a vector of that length, or an array with one such vector in each column."
+            )
+        require_finite(block, "nullspace")
+    if not processes.any(block.any()):
+        raise ValueError("nullspace is all zeros. Pass vectors that A maps to zero, or none.")
+    block = block[chain.kept]
+    return block if processes.any(block.any()) else None
+
+
+def scaled_inverse(chain: Chain, inverse: Any) -> Callable[[Array], Array] | None:
+    """`inverse=` for the columns that were kept, and for their baseline."""
+    if inverse is None:
+        return None
+    assert chain.kept is not None and chain.units is not None  # noqa: PT018
+    kept, baseline, n = chain.kept, chain.units[1], len(chain.kept)
+    if not (sp.issparse(inverse) or isinstance(inverse, np.ndarray) or hasattr(inverse, "matvec")):
+        if not callable(inverse):
+            raise TypeError(
+                f"inverse= is a {type(inverse).__name__}. Pass a LinearOperator, a matrix or a "
+                "function of a vector. For PyAMG that is solver.aspreconditioner()."
+            )
+        inverse = LinearOperator((n, n), inverse, dtype=np.asarray(inverse(np.ones(n))).dtype)
+    matrix = as_matrix(inverse, "inverse").checked()
+    if matrix.shape != (n, n):
+        raise ValueError(f"inverse= has the shape {matrix.shape}. Pass one of the shape {(n, n)}.")
+
+    def scaled(block: Array) -> Array:
+        image = matrix.multiply(embed(scale_rows(1 / baseline, block), kept, 0))
+        return scale_rows(1 / baseline, image[kept])
+
+    return scaled
+
+
+def _whose(processes: Processes) -> str:
+    return "" if processes.count == 1 else f" on rank {processes.rank}"

@@ -1,0 +1,98 @@
+"""Certificates for "right" in the form of "left" on the adjoint: blocks in the range of A."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from optpc.certificate import Certificate, least
+from optpc.linalg.arrays import LANES, Array, row_norms
+from optpc.linalg.iterative import solve_columns
+from optpc.matrices import Matrix
+from optpc.methods.support.run import Candidate, Run
+from optpc.problem import OperatorProblem
+from optpc.reductions.chain import Chain
+from optpc.reductions.posing.reduced import ReducedToOperator
+
+_REFINEMENTS = 2
+
+
+def padded(
+    proof: Certificate,
+    padding: Array,
+    bound: Callable[[Certificate], float],
+    size: Callable[[Array], float],
+    rtol: float,
+) -> tuple[Certificate, float]:
+    """The certificate, with a little of `padding` beside V if that proves more, and its bound.
+
+    The least ratio over rows is spoilt by rows that are all rounding error. Padding lifts
+    them, and costs only its share of the total.
+    """
+    best = proof, bound(proof)
+    padding = padding * (size(proof.high) / size(padding))
+    low = np.hstack([proof.low, np.zeros_like(padding)])
+    for share in (1e-5 * rtol, 1e-2 * rtol):
+        wider = Certificate(low, np.hstack([proof.high, share**0.5 * padding]))
+        # A bound that needs no padding may still owe that to luck in the rounding.
+        if (proven := bound(wider)) > best[1] * (1 - 1e-5 * rtol):
+            best = wider, proven
+    return best
+
+
+def shortest(A: Matrix, target: Array, solve: Callable[[Array], Array]) -> Array:
+    """The least X with Aᴴ X = target, where `solve` inverts Aᴴ A.
+
+    Refinement repairs what the normal equations lose.
+    """
+    solution = A.multiply(solve(target))
+    for _ in range(_REFINEMENTS):
+        solution += A.multiply(solve(target - A.multiply_adjoint(solution)))
+    return solution
+
+
+def proven_in_range(
+    A: Matrix, proof: Certificate, padding: Array, rtol: float
+) -> tuple[Certificate, float]:
+    """Blocks in the range of A, padded, and what they prove of its columns' scaling."""
+
+    def size(block: Array) -> float:
+        return float(A.inner(block, block) ** 0.5)
+
+    def bound(blocks: Certificate) -> float:
+        above, below = A.multiply_adjoint(blocks.high), A.multiply_adjoint(blocks.low)
+        ratio = A.processes.min(least(above, below) if below.any() else inf)
+        proven = ratio * size(blocks.low) / (size(blocks.high) or inf)
+        return proven if 1 < proven < inf else 1.0
+
+    return padded(proof, padding, bound, size, rtol)
+
+
+class ProvenInRange(ReducedToOperator):
+    """Full column rank, where the certificate is wanted for the adjoint: a square "left"."""
+
+    takes_certificate = False
+
+    def __init__(self, problem: OperatorProblem, chain: Chain) -> None:
+        super().__init__(problem, chain)
+        self._A = chain.matrix
+
+    def prove(self, answer: Candidate, run: Run) -> tuple[Candidate, float]:
+        """V becomes A V, and U the shortest block that Aᴴ maps to U with the row norms of M V."""
+        assert answer.certificate is not None
+        A, low = self._A, answer.certificate.low
+        high, lengths = A.multiply(answer.certificate.high), row_norms(low)
+        stretch = row_norms(A.multiply_adjoint(high)) / np.where(lengths > 0, lengths, inf)
+        low = shortest(A, stretch[:, None] * low, self._solve)
+        padding = A.multiply(self.problem.operator.random(run.rng, LANES))
+        proof, bound = proven_in_range(A, Certificate(low, high), padding, run.rtol)
+        return replace(answer, certificate=proof, in_range=True), bound
+
+    def _solve(self, rhs: Array) -> Array:
+        pencil, operator = self.problem.pencil, self.problem.operator
+        if pencil.inverse is not None and pencil.is_factored:
+            return pencil.inverse.multiply(rhs)
+        return solve_columns(operator, rhs, steps=10 * operator.size, rtol=1e-4)

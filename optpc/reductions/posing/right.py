@@ -1,0 +1,99 @@
+"""Side "right" for unit columns, of any shape and rank. Side "left" is this on the adjoint."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from optpc.linalg.arrays import adjoint
+from optpc.linalg.dense import FactoredOperator, triangular_factor
+from optpc.linalg.memory import fits
+from optpc.matrices import Matrix, StoredMatrix
+from optpc.matrices.base import GramMatrix
+from optpc.matrices.dense import DENSE_COPIES
+from optpc.methods import require_method
+from optpc.methods.support.run import Run
+from optpc.options import Options
+from optpc.problem import DenseProblem, OperatorProblem
+from optpc.reductions.chain import Chain
+from optpc.reductions.deflate import DeflatedRight, svd_is_affordable
+from optpc.reductions.keywords.hints import scaled_inverse
+from optpc.reductions.posing.dense import ReducedToDense
+from optpc.reductions.posing.range_certificate import ProvenInRange
+from optpc.reductions.posing.reduced import (
+    MOST_DEFINITE_COND,
+    RANK_TOLERANCE,
+    Reduced,
+    ReducedToOperator,
+    definite_problem,
+)
+from optpc.reductions.posing.semidefinite import BaselineByKrylov
+from optpc.reductions.transpose import take_adjoint
+from optpc.spelling import option
+
+# We formed the Gram matrix in double precision, whatever the precision of the user's entries.
+_GRAM_NOISE = 1e-10
+
+
+def pose_right(chain: Chain, options: Options, run: Run, *, in_range: bool) -> Reduced:
+    """`in_range` asks for the certificate of the adjoint even if the columns are independent."""
+    A = chain.matrix
+    m, n = A.global_shape
+    if isinstance(A, StoredMatrix) and m < n:
+        return _pose_wide(A, chain, options, run)
+    subject = "this shape of matrix" if A.has_entries else "a LinearOperator or a shell"
+    require_method(options.method, "right", f"{option('side', options.side)} for {subject}")
+    gram = A.gram()
+    gram.approximate_inverse = scaled_inverse(chain, options.inverse)
+
+    def independent(problem: OperatorProblem) -> Reduced:
+        return (ProvenInRange if in_range else ReducedToOperator)(problem, chain)
+
+    if not isinstance(A, StoredMatrix):
+        _require_true_adjoint(A, gram, run)
+        if m >= n and (
+            problem := definite_problem(gram, "right", chain, run, most_cond=MOST_DEFINITE_COND)
+        ):
+            return independent(problem)
+        return BaselineByKrylov(gram, "right", chain, run, None, A.noise)
+
+    can_factor = svd_is_affordable(m, n, A.dtype)
+    allowed = min(run.rtol, 1e-2) / 100 if can_factor else 1e-2
+    problem = definite_problem(gram, "right", chain, run)
+    if problem and problem.rounding(problem.baseline.cond) < allowed:
+        return independent(problem)
+    if not can_factor:
+        return BaselineByKrylov(gram, "right", chain, run, None, _GRAM_NOISE)
+    # Forming the Gram matrix squared the condition number, and lost the digits that we need.
+    factor = triangular_factor(A.entries)
+    if np.abs(factor.diagonal()).min() > RANK_TOLERANCE:
+        problem = definite_problem(FactoredOperator(factor), "right", chain, run)
+        if problem and problem.baseline.cond < 1 / RANK_TOLERANCE:
+            return independent(problem)
+    return DeflatedRight(gram, chain, factor)
+
+
+def _pose_wide(A: StoredMatrix, chain: Chain, options: Options, run: Run) -> Reduced:
+    """More columns than rows: the rows of the tall adjoint are scaled, densely."""
+    m, n = A.shape
+    if min(chain.source.shape) == m:
+        shape = "tall" if options.side == "left" else "wide"
+        subject = f"{option('side', options.side)} for a {shape} matrix"
+        require_method(options.method, "left", subject)
+    if not (svd_is_affordable(n, m, A.dtype) and fits(DENSE_COPIES * m * n * A.dtype.itemsize)):
+        return BaselineByKrylov(GramMatrix(A), "right", chain, run, None, _GRAM_NOISE)
+    dense = A.with_entries(A.to_dense())
+    problem = DenseProblem(np.ascontiguousarray(adjoint(dense.entries)), "left")
+    if not problem.baseline.cond < 1 / RANK_TOLERANCE:
+        return DeflatedRight(GramMatrix(dense), chain, dense.entries)
+    return ReducedToDense(problem, take_adjoint(replace(chain, matrix=dense)))
+
+
+def _require_true_adjoint(A: Matrix, gram: Matrix, run: Run) -> None:
+    if not A.has_entries and (skew := gram.asymmetry(gram.random(run.rng, 4))) > A.most_asymmetry:
+        raise ValueError(
+            f"the adjoint product of A is not the adjoint of its product: they differ by about "
+            f"{skew:.1g}. Its rmatvec, or a shell's multTranspose, must multiply by the conjugate "
+            "transpose."
+        )
