@@ -19,6 +19,7 @@ from optpc import storage
 from optpc.certificate import Certificate
 from optpc.errors import held_warnings, warn
 from optpc.linalg.operators import ALONE, Processes
+from optpc.matrices.checks import as_array
 from optpc.options import Options
 from optpc.scaling import Scaling, restore
 from optpc.spelling import option
@@ -156,7 +157,7 @@ def _hash_value(digest: Any, value: Any) -> None:
         whole = isinstance(value, Integral) or float(value).is_integer()
         digest.update(f"{int(value) if whole else float(value)!r};".encode())  # type: ignore[call-overload]
     elif sp.issparse(value):
-        matrix = value.tocsr()
+        matrix = as_array(value, "an argument").tocsr()
         digest.update(f"sparse {matrix.shape}".encode())
         # SciPy may store the same matrix with 32-bit or with 64-bit indices.
         index = np.int32 if max(*matrix.shape, matrix.nnz) < 2**31 else np.int64

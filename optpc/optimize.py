@@ -123,27 +123,10 @@ def optimal_scaling(
     >>> round(scaling.cond, 6), scaling.converged
     (3.0, True)
     """
+    # Every named parameter but A is a field of Options.
+    keywords = {name: value for name, value in locals().items() if name not in ("A", "unknown")}
     reject_unknown(unknown)
-    options = Options(
-        side=side,
-        rtol=rtol,
-        objective=objective,
-        rhs=rhs,
-        method=method,
-        shift=shift,
-        nullspace=nullspace,
-        max_spread=max_spread,
-        diagonal=diagonal,
-        inverse=inverse,
-        sample=sample,
-        start=start,
-        maxiter=maxiter,
-        time_limit=time_limit,
-        rng=rng,
-        callback=callback,
-        progress=progress,
-        cache=cache,
-    )
+    options = Options(**keywords)
     matrix = as_matrix(A, one_pass=True)
     content = A.entries if isinstance(A, StoredMatrix) else A
     return cached(lambda: optimize(matrix, options), content, options)

@@ -41,6 +41,32 @@ def as_numbers(A: Any, name: str = "A") -> DenseOrSparse:
     return matrix
 
 
+def as_columns(values: Any, rows: int, name: str) -> tuple[DenseOrSparse, bool]:
+    """A two-dimensional view or CSC array, and whether it was a vector. Nothing wide is copied."""
+    array = as_array(values, name)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} holds {array.dtype}, and is not an array of numbers. Pass one that is."
+        )
+    if array.ndim not in (1, 2) or array.shape[0] != rows:
+        raise ValueError(
+            f"{name} has the shape {array.shape}. Pass a vector of length {rows}, or an array "
+            f"with {rows} rows and one such vector in each column."
+        )
+    columns = array.reshape((rows, 1)) if array.ndim == 1 else array
+    if sp.issparse(columns):
+        columns = sp.csc_array(columns)
+        if not np.isfinite(columns.data).all():
+            require_finite(sp.csr_array(columns), name)
+    else:
+        # A finite sum shows that every entry is finite, without a mask as large as the block.
+        with np.errstate(over="ignore", invalid="ignore"):
+            suspect = not np.isfinite(columns.sum())
+        if suspect:
+            require_finite(columns, name)
+    return columns, array.ndim == 1
+
+
 def require_entries(shape: tuple[int, int], name: str) -> None:
     if 0 in shape:
         raise ValueError(

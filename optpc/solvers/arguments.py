@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from optpc.linalg.arrays import Array, densified
-from optpc.matrices.checks import as_array, require_finite
+from optpc.matrices.checks import as_columns
 from optpc.options import reject_unknown, require_choice
 from optpc.scaling import Scaling
 from optpc.solvers.strategy import METHODS
@@ -46,34 +45,10 @@ def fitting(scaling: Scaling, system: System) -> Scaling:
     return scaling
 
 
-def as_columns(values: Any, rows: int, name: str) -> tuple[Any, bool]:
-    """A two-dimensional view or CSC array, and whether it was a vector. Nothing wide is copied."""
-    array = as_array(values, name)
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} holds {array.dtype}. Pass an array of numbers.")
-    if array.ndim not in (1, 2) or array.shape[0] != rows:
-        raise ValueError(
-            f"{name} has the shape {array.shape}. Pass a vector of length {rows}, or an array "
-            f"with {rows} rows and a column for each right-hand side."
-        )
-    columns = array.reshape((rows, 1)) if array.ndim == 1 else array
-    if sp.issparse(columns):
-        columns = sp.csc_array(columns)
-        if not np.isfinite(columns.data).all():
-            require_finite(sp.csr_array(columns), name)
-    else:
-        # A finite sum shows that every entry is finite, without a mask as large as the block.
-        with np.errstate(over="ignore", invalid="ignore"):
-            suspect = not np.isfinite(columns.sum())
-        if suspect:
-            require_finite(columns, name)
-    return columns, array.ndim == 1
-
-
 def as_start(x0: Any, rows: int, count: int) -> Array:
-    start, _ = as_columns(densified(x0), rows, "x0")
+    start, _ = as_columns(x0, rows, "x0")
     if start.shape[1] not in (1, count):
         raise ValueError(
             f"x0 has {start.shape[1]} columns and b has {count}. Pass one guess, or one for each."
         )
-    return np.broadcast_to(start, (rows, count))
+    return np.broadcast_to(densified(start), (rows, count))

@@ -14,6 +14,7 @@ import numpy as np
 from optpc.errors import held_warnings, warn
 from optpc.linalg.arrays import Array, densified
 from optpc.linalg.threads import single_blas_thread
+from optpc.matrices.checks import as_columns
 from optpc.matrices.dense import DenseMatrix
 from optpc.optimize import optimal_scaling
 from optpc.options import require_choice, require_number
@@ -206,7 +207,7 @@ class Solver:
             "maxiter", maxiter, "a whole number", lambda x: isinstance(x, Integral) and int(x) >= 0
         )
         m, n = self.shape
-        rhs, is_vector = arguments.as_columns(B, m, "b")
+        rhs, is_vector = as_columns(B, m, "b")
         start = None if x0 is None else arguments.as_start(x0, n, rhs.shape[1])
         with self._lock, single_blas_thread() if self._limits_blas(rhs.shape[1]) else nullcontext():
             outcome, used = self._work_through(

@@ -41,6 +41,11 @@ def test_a_program_ends_after_its_shell_failed_on_one_rank():
     assert output.count("out of luck") == 2
 
 
+def test_the_examples_in_the_docstrings():
+    output = run(sys.executable, "-m", "pytest", "--doctest-modules", ROOT / "optpc" / "petsc")
+    assert " passed" in output
+
+
 def assert_demo_worked(output):
     residuals = re.findall(r"true residual (?:at most )?(\S+)", output)
     assert residuals, output

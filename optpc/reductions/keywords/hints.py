@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from optpc.linalg.arrays import Array, densified, embed, in_double, scale_rows
 from optpc.linalg.operators import Processes
 from optpc.matrices import Matrix, as_matrix
-from optpc.matrices.checks import as_array, require_finite
+from optpc.matrices.checks import as_columns
 from optpc.options import Options
 from optpc.reductions.chain import Chain
 
@@ -33,7 +33,7 @@ def as_diagonal(given: Any, n: int, processes: Processes) -> Array:
         if diagonal.dtype.kind not in "iufc" or diagonal.shape != (n,):
             raise ValueError(
                 f"diagonal= has the shape {diagonal.shape} and the type {diagonal.dtype}, which "
-                f"does not fit the matrix. Pass {n} numbers{_whose(processes)}: the diagonal of "
+                f"does not fit the matrix. Pass {n} numbers: the diagonal of "
                 "A, or for least squares the squared norms of its columns."
             )
         if not (sound := np.isfinite(diagonal) & (diagonal.real >= 0)).all():
@@ -51,16 +51,7 @@ def null_vectors(chain: Chain, nullspace: Any) -> Array | None:
         return None
     processes, n = chain.matrix.processes, chain.shape[1]
     with processes.failing_together():
-        block = densified(as_array(nullspace, "nullspace"))
-        if block.dtype.kind not in "biufc":
-            raise TypeError("nullspace is not an array of numbers. Pass a vector, or columns.")
-        block = in_double(block[:, None] if block.ndim == 1 else block)
-        if block.ndim != 2 or len(block) != n:
-            raise ValueError(
-                f"nullspace has the shape {block.shape}, and A has {n} rows{_whose(processes)}. "
-                "Pass a vector of that length, or an array with one such vector in each column."
-            )
-        require_finite(block, "nullspace")
+        block = in_double(densified(as_columns(nullspace, n, "nullspace")[0]))
     if not processes.any(block.any()):
         raise ValueError("nullspace is all zeros. Pass vectors that A maps to zero, or none.")
     block = block[chain.kept]
@@ -89,7 +80,3 @@ def scaled_inverse(chain: Chain, inverse: Any) -> Callable[[Array], Array] | Non
         return scale_rows(1 / baseline, image[kept])
 
     return scaled
-
-
-def _whose(processes: Processes) -> str:
-    return "" if processes.count == 1 else f" on rank {processes.rank}"

@@ -6,9 +6,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from optpc.linalg.arrays import Array, densified, scale_rows
-from optpc.linalg.operators import Operator, Processes
-from optpc.matrices.checks import as_array, require_finite
+from optpc.linalg.arrays import Array, densified, in_double, scale_rows
+from optpc.linalg.operators import Operator
+from optpc.matrices.checks import as_columns
 from optpc.methods.iterations.counting import RightHandSides
 from optpc.options import Options
 from optpc.reductions.posing.reduced import Reduced, ReducedToOperator
@@ -57,7 +57,10 @@ def _random(
 def _given(reduced: ReducedToOperator, rhs: Any, *, least_squares: bool) -> RightHandSides:
     """The user's own vector or columns. All of them serve both the search and the last trial."""
     operator, A = reduced.problem.operator, reduced.chain.source
-    block = _as_block(rhs, A.rows, operator.processes)
+    with A.processes.failing_together():
+        block = in_double(densified(as_columns(rhs, A.rows, "rhs")[0]))
+    if not 0 < A.processes.min(block.shape[1]) == A.processes.max(block.shape[1]):
+        raise ValueError(f"rhs= has the shape {block.shape}. Pass as many columns on every rank.")
     block = _inward(reduced, A.multiply_adjoint(block) if least_squares else block)
     if operator.dtype.kind != "c" and operator.processes.any(block.dtype.kind == "c"):
         block = np.hstack([block.real, block.imag])
@@ -68,26 +71,6 @@ def _given(reduced: ReducedToOperator, rhs: Any, *, least_squares: bool) -> Righ
             "Pass ones like those that will be solved for."
         )
     return RightHandSides(block, block)
-
-
-def _as_block(rhs: Any, rows: int, processes: Processes) -> Array:
-    """A bad part on one process is an error on all, or the others would wait for it."""
-    with processes.failing_together():
-        block = densified(as_array(rhs, "rhs"))
-        if block.dtype.kind not in "biufc":
-            raise TypeError(
-                "rhs= is not an array of numbers. Pass a vector, or one in each column."
-            )
-    shape, block = block.shape, block[:, None] if block.ndim == 1 else block
-    columns = block.shape[1] if block.ndim == 2 and len(block) == rows else 0
-    if not 0 < processes.min(columns) == processes.max(columns):
-        raise ValueError(
-            f"rhs= has the shape {shape}. Pass a vector with one entry for each row of A "
-            f"({rows} here), or several as the columns of an array."
-        )
-    with processes.failing_together():
-        require_finite(block, "rhs")
-    return block.astype(np.result_type(block, float), copy=False)
 
 
 def _inward(reduced: Reduced, block: Array) -> Array:
