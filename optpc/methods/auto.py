@@ -7,7 +7,7 @@ even where it fails. The better scales and the better certificate are kept, from
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +20,7 @@ from optpc.methods import interior_point, low_rank
 from optpc.methods.baselines import ruiz
 from optpc.methods.interior_point import max_spread
 from optpc.methods.support.incumbent import Incumbent, rescaled
-from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
+from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run, overridden
 from optpc.methods.two_sided import power_iteration, reducible
 from optpc.methods.two_sided.block_triangular import diagonal_blocks
 from optpc.problem import DenseProblem, OperatorProblem, Problem
@@ -34,7 +34,7 @@ _LEAST_ROUNDS = 100
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
-    with _overridden(run, cap=None):
+    with overridden(run, cap=None):
         answer = _solve_uncapped(problem, run)
     cap = run.cap
     if cap is None or problem.processes.count > 1:
@@ -44,17 +44,6 @@ def solve(problem: Problem, run: Run) -> Candidate:
     if not interior_point.is_affordable(problem, run, _MOST_STEP_FLOPS):
         return answer
     return _finish_by_interior_point(problem, answer, run)
-
-
-@contextmanager
-def _overridden(run: Run, **changes: object) -> Iterator[None]:
-    """Change the run for a while. A copy would not share its record of an interruption."""
-    before = {name: getattr(run, name) for name in changes}
-    vars(run).update(changes)
-    try:
-        yield
-    finally:
-        vars(run).update(before)
 
 
 def _solve_uncapped(problem: Problem, run: Run) -> Candidate:
@@ -71,7 +60,7 @@ def _solve_uncapped(problem: Problem, run: Run) -> Candidate:
         return _no_worse_than_one_side(problem, _solve_whole(problem, run), run)
     answer = reducible.solve(problem, blocks, run, _solve_whole)
     if answer.reason == reducible.TOO_FAR_APART:
-        with _overridden(run, start=answer):
+        with overridden(run, start=answer):
             answer = _solve_whole(problem, run)
         answer = replace(answer, reason=run.exhausted() or reducible.TOO_FAR_APART)
     return _no_worse_than_one_side(problem, answer, run)
@@ -90,7 +79,7 @@ def _low_rank_first(
     if not interior_point.is_affordable(problem, run, _MOST_STEP_FLOPS):
         return replace(first(problem, run), method="low-rank")
     rounds = len(run.history) + max(_LEAST_ROUNDS, problem.size)
-    with _overridden(run, maxiter=rounds if run.maxiter is None else min(rounds, run.maxiter)):
+    with overridden(run, maxiter=rounds if run.maxiter is None else min(rounds, run.maxiter)):
         answer = replace(first(problem, run), method="low-rank")
     out_of_rounds = answer.reason != ROUNDING and len(run.history) >= rounds
     if not (answer.reason == STALLED or out_of_rounds):
@@ -100,7 +89,7 @@ def _low_rank_first(
 
 def _finish_by_interior_point(problem: Problem, answer: Candidate, run: Run) -> Candidate:
     before = len(run.history)
-    with _overridden(run, start=answer):
+    with overridden(run, start=answer):
         better = interior_point.solve(problem, run)
     return replace(better, method="interior-point" if len(run.history) > before else answer.method)
 

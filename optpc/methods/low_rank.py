@@ -10,8 +10,6 @@ rows have equal norms. A round improves each block with the other held:
 U and V prove a lower bound, the scaling D^(-1/2) gives an upper one, and the two meet.
 Only block products, row-wise arithmetic and sums over processes are used.
 
-References
-----------
 Qu et al. (see `paper`), section 3.1, for the SDP whose dual this solves. They have no such method.
 Burer and Monteiro, Math. Program. 95 (2003), for thin factors in place of semidefinite matrices.
 """

@@ -3,8 +3,6 @@
 The minimiser is dⱼ = mⱼⱼ / ‖M eⱼ‖². M is the matrix itself for side "symmetric", A Aᴴ for "left",
 and otherwise Aᴴ A, whose diagonal is always positive, unlike that of A.
 
-References
-----------
 Qu et al. (see `paper`), section 1.
 """
 
@@ -23,9 +21,7 @@ from optpc.problem import DenseProblem, Problem
 
 def _columns(absolute: DenseOrSparse, to_user: Array) -> Array:
     """The scales of a Hermitian matrix, if the user's is diag(to_user) matrix diag(to_user)."""
-    return cast(
-        Array, np.sqrt(absolute.diagonal() / ((absolute * absolute) @ to_user**2)) * to_user
-    )
+    return cast(Array, np.sqrt(absolute.diagonal() / (absolute**2 @ to_user**2)) * to_user)
 
 
 def solve(problem: Problem, run: Run) -> Candidate:

@@ -2,8 +2,6 @@
 
 Every `Problem` already has it applied, so its scales are ones.
 
-References
-----------
 Van der Sluis, Numer. Math. 14 (1969), for how far it can be from the optimum.
 """
 

@@ -3,8 +3,6 @@
 A sweep divides each row and each column by the square root of its largest entry. Many scalings are
 fixed points, so the result depends on the start, which is the user's unscaled matrix.
 
-References
-----------
 Ruiz, A scaling algorithm to equilibrate both rows and columns norms in matrices (2001).
 """
 

@@ -1,7 +1,5 @@
 """The Sinkhorn-Knopp baseline: equal 1-norms of all rows, and of all columns.
 
-References
-----------
 Sinkhorn and Knopp, Pacific J. Math. 21 (1967).
 """
 

@@ -6,8 +6,6 @@ step costs O(n³). The factors of the two dual matrices are the certificate.
 `programs` states the SDPs in terms of `cone` and `inequalities`, `newton` takes one step, and
 `path` decides when to stop. `repair` makes the certificate, and `working_set` takes tall matrices.
 
-References
-----------
 Qu et al. (see `paper`), sections 2.1 and 3.1, for the programs. `newton` cites the method.
 """
 

@@ -1,7 +1,5 @@
 """One predictor-corrector step along the central path, in the HKM direction.
 
-References
-----------
 Helmberg, Rendl, Vanderbei and Wolkowicz, SIAM J. Optim. 6 (1996), for the direction.
 Mehrotra, SIAM J. Optim. 2 (1992), for the corrector and the choice of the target.
 """

@@ -49,9 +49,8 @@ class Program(ABC):
     ) -> None:
         kappa = _MARGIN**2 * spectrum.cond**2
         self.count, self._spreads = len(weights), spreads
-        self.mu = kappa
         self.unknowns = np.concatenate([weights, [kappa], [s.floor(weights) for s in spreads]])
-        self.inequalities = Inequalities(self.unknowns, self.count, spreads, positive, self.mu)
+        self.inequalities = Inequalities(self.unknowns, self.count, spreads, positive, kappa)
 
     @property
     def weights(self) -> Array:
@@ -85,8 +84,10 @@ class Program(ABC):
     @abstractmethod
     def scales(self) -> tuple[Array, Array]: ...
 
-    @abstractmethod
-    def certificate(self) -> Certificate: ...
+    def certificate(self) -> Certificate:
+        """The factors of the dual matrices, which a cone's last rows hold."""
+        low, high = (cone.block[-cone.size :] for cone in self.cones)
+        return Certificate(low, high)
 
 
 class _OneSided(Program):
@@ -129,10 +130,10 @@ class ColumnProgram(_OneSided):
         above: Cone
         if precise:
             rows = np.vstack([np.eye(n), problem.factor])
-            above = WhitenedCone(rows, np.r_[-d, np.full(n, self.kappa)], n, n, self.mu)
+            above = WhitenedCone(rows, np.r_[-d, np.full(n, self.kappa)], n, n, self.kappa)
         else:
-            above = DiagonalCone(self.kappa * gram - np.diag(d), self.mu)
-        self.cones = DiagonalCone(np.diag(d) - gram, self.mu), above
+            above = DiagonalCone(self.kappa * gram - np.diag(d), self.kappa)
+        self.cones = DiagonalCone(np.diag(d) - gram, self.kappa), above
 
     def scales(self) -> tuple[Array, Array]:
         col = self.weights**-0.5
@@ -152,16 +153,12 @@ class RowProgram(_OneSided):
         super().__init__(_MARGIN * (row / spectrum.smallest) ** 2, spectrum, spreads, positive=True)
         rows, d, ones = np.vstack([matrix, np.eye(n)]), self.weights, np.ones(n)
         self.cones = (
-            WhitenedCone(rows, np.r_[d, -ones], m, m + n, self.mu),
-            WhitenedCone(rows, np.r_[-d, self.kappa * ones], m, m + n, self.mu),
+            WhitenedCone(rows, np.r_[d, -ones], m, m + n, self.kappa),
+            WhitenedCone(rows, np.r_[-d, self.kappa * ones], m, m + n, self.kappa),
         )
 
     def scales(self) -> tuple[Array, Array]:
         return np.sqrt(self.weights), np.ones(self.cones[0].size)
-
-    def certificate(self) -> Certificate:
-        low, high = (cone.block[self.count :] for cone in self.cones)
-        return Certificate(low, high)
 
 
 class TwoSidedProgram(Program):
@@ -181,8 +178,8 @@ class TwoSidedProgram(Program):
         self._ceiling = self.kappa * second
         rows = np.vstack([matrix, np.eye(n)])
         self.cones = (
-            WhitenedCone(rows, np.r_[first, -second], m + n, m + n, self.mu),
-            WhitenedCone(rows, np.r_[-first, self._ceiling], m + n, m + n, self.mu),
+            WhitenedCone(rows, np.r_[first, -second], m + n, m + n, self.kappa),
+            WhitenedCone(rows, np.r_[-first, self._ceiling], m + n, m + n, self.kappa),
         )
 
     def linearize(self) -> tuple[Linearization, Linearization]:
@@ -215,10 +212,6 @@ class TwoSidedProgram(Program):
 
     def scales(self) -> tuple[Array, Array]:
         return np.sqrt(self.weights[: self._m]), self.weights[self._m :] ** -0.5
-
-    def certificate(self) -> Certificate:
-        low, high = (cone.block[self._m :] for cone in self.cones)
-        return Certificate(low, high)
 
 
 def dense_program(

@@ -63,24 +63,16 @@ class _Unverified:
     def __init__(self, problem: DenseProblem, best: Incumbent, run: Run) -> None:
         self._problem, self._best, self._run = problem, best, run
         self.cond, self.bound = best.cond, best.bound
-        self._scales: tuple[Array, Array] | None = None
-        self._proof: Certificate | None = None
-
-    def note(
-        self, scales: tuple[Array, Array], cond: float, proof: Certificate, bound: float
-    ) -> None:
-        if cond < self.cond:
-            self._scales, self.cond = scales, cond
-        if bound > self.bound:
-            self._proof, self.bound = proof, bound
+        self.scales: tuple[Array, Array] | None = None
+        self.proof: Certificate | None = None
 
     def verify(self) -> None:
         best = self._best
-        if self._scales is not None:
-            best.offer_scales(*self._scales)
-        if self._proof is not None:
-            offer_repaired(self._problem, self._proof, best, self._run)
-        self._scales = self._proof = None
+        if self.scales is not None:
+            best.offer_scales(*self.scales)
+        if self.proof is not None:
+            offer_repaired(self._problem, self.proof, best, self._run)
+        self.scales = self.proof = None
         self.cond, self.bound = best.cond, best.bound
 
 
@@ -121,7 +113,10 @@ def _grow(
         violation = np.divide(low, high, out=np.zeros(len(low)), where=high > 0)
         cond = part.spectrum(scales, col).cond
         bound = (max(program.lower(), 0) * violation[chosen].max() / violation.max()) ** 0.5
-        unverified.note((row, col), cond, proof, bound)
+        if cond < unverified.cond:
+            unverified.scales, unverified.cond = (row, col), cond
+        if bound > unverified.bound:
+            unverified.proof, unverified.bound = proof, bound
         added = _most_violated(violation, chosen, problem.size)
         if not len(added) or unverified.cond <= (1 + 3 * best.target_gap) * unverified.bound:
             unverified.verify()

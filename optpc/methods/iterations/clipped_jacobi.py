@@ -36,9 +36,8 @@ class LogDiagonal:
         # No process has the whole diagonal, so the quantiles are found by bisection on counts.
         ordered = np.sort(self.logs)
         wanted = np.maximum(np.linspace(0, operator.size, _LEVELS + 1), 1)
-        low = np.full(len(wanted), processes.min(float(ordered.min(initial=np.inf))))
-        high = np.full(len(wanted), processes.max(float(ordered.max(initial=-np.inf))))
-        extremes = low[0], high[0]
+        extremes = processes.extremes(ordered)
+        low, high = (np.full(len(wanted), end) for end in extremes)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             above = processes.sum(ordered.searchsorted(middle, "right").astype(float)) >= wanted

@@ -14,7 +14,7 @@ from optpc.linalg.pencil import Spectrum
 from optpc.linalg.threads import single_blas_thread
 from optpc.methods.iterations.counting import IterationCounter, OutOfTimeError, RightHandSides
 from optpc.methods.iterations.search import Search, Selection
-from optpc.methods.support.run import Candidate, Run
+from optpc.methods.support.run import Candidate, Run, overridden
 from optpc.problem import OperatorProblem, Problem, SemidefiniteProblem
 
 # The lowest condition number is one proposal among many, so "auto" does not insist on it.
@@ -87,18 +87,14 @@ def fewest_iterations(
 
 def _optimum(problem: Problem, solve: Solve, method: str, run: Run) -> Candidate | None:
     """What the method makes of the condition number, on a part of the budget."""
-    maxiter, time_limit = run.maxiter, run.time_limit
-    rounds = [] if maxiter is None else [maxiter // 2]
+    rounds = [] if run.maxiter is None else [run.maxiter // 2]
     if method == "auto":
         if isinstance(problem, SemidefiniteProblem):
             return None
         method, rounds = "low-rank", [*rounds, _ROUNDS_OF_AUTO]
-    run.maxiter = min(rounds, default=None)
-    run.time_limit = None if time_limit is None else _OPTIMUM_TIME * time_limit
-    try:
+    seconds = None if run.time_limit is None else _OPTIMUM_TIME * run.time_limit
+    with overridden(run, maxiter=min(rounds, default=None), time_limit=seconds):
         return solve(method, run)
-    finally:
-        run.maxiter, run.time_limit = maxiter, time_limit
 
 
 def _within_cap(logs: Array, problem: OperatorProblem, run: Run) -> Array:

@@ -3,7 +3,5 @@
 The methods are `bisection`, `potential_reduction`, `dual_scaling`, `cvxpy_models`, `alternating`,
 `subgradient` and `first_order`. They share `constraints`, `bracket`, `barrier` and `conic`.
 
-References
-----------
 Qu, Gao, Hinder, Ye and Zhou, Optimal Diagonal Preconditioning, arXiv:2209.00809.
 """

@@ -4,8 +4,6 @@ The paper takes a fixed point to be the two-sided optimum. It need not be, becau
 coordinate descent on a nonsmooth function. The one-sided certificates are valid for two sides
 too, but seldom close the gap.
 
-References
-----------
 Qu et al., end of section 3.1.
 """
 

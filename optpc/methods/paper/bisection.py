@@ -4,8 +4,6 @@ The constraints are conditioned around the best scaling so far (see `constraints
 interval is halved in log κ. The solver's verdict is not trusted: it maximises the margin by which
 the constraints hold, its weights are measured, and only its dual matrices raise the proven bound.
 
-References
-----------
 Qu et al., section 2.2.
 """
 
@@ -47,7 +45,8 @@ def _solve_feasibility(conic: ConicSolver, bracket: Bracket, theta: float, accur
     return True
 
 
-def bisect(problem: Problem, run: Run, conic: ConicSolver) -> Candidate:
+def solve(problem: Problem, run: Run, conic: ConicSolver | None = None) -> Candidate:
+    conic = conic or ConicSolver(problem, run, "bisection", "SCS")
     bracket = Bracket(problem, run)
     # The largest condition number that was tried and not reached, with or without a proof.
     missed, retries, accuracy = 1.0, 0, min(1e-4, run.rtol / 100)
@@ -67,7 +66,3 @@ def bisect(problem: Problem, run: Run, conic: ConicSolver) -> Candidate:
             if retries > _MOST_RETRIES:
                 bracket.stop(STALLED)
     return bracket.answer()
-
-
-def solve(problem: Problem, run: Run) -> Candidate:
-    return bisect(problem, run, ConicSolver(problem, run, "bisection", "SCS"))

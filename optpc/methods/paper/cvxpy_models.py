@@ -1,15 +1,8 @@
 """The paper's SDPs as CVXPY models: the readable reference.
 
-With τ = 1/κ:
+`dual_scaling` states them, and `constraints` conditions them. If the answer is not proven, the
+model is solved again around it, more accurately. Two sides are no SDP, and go to `bisection`.
 
-    right:  maximise τ  subject to  τ M ⪯ D ⪯ M,         D ⪰ 0
-    left:   maximise τ  subject to  τ I ⪯ Aᴴ D A ⪯ I,    D ⪰ 0
-
-They are conditioned as in `constraints`. If the answer is not proven, the model is solved again
-around it, more accurately. The two-sided problem is no SDP, and goes to `bisection`.
-
-References
-----------
 Qu et al., section 3.1.
 """
 
@@ -17,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from optpc.methods.paper.bisection import bisect
+from optpc.methods.paper import bisection
 from optpc.methods.paper.bracket import Bracket
 from optpc.methods.paper.conic import ConicSolver
 from optpc.methods.support.run import Candidate, Run
@@ -44,7 +37,7 @@ def _solve_once(conic: ConicSolver, bracket: Bracket, left: bool, accuracy: floa
 def solve(problem: Problem, run: Run, *, solver: str = "SCS") -> Candidate:
     conic = ConicSolver(problem, run, "cvxpy", solver)
     if problem.side == "both":
-        return bisect(problem, run, conic)
+        return bisection.solve(problem, run, conic)
     bracket = Bracket(problem, run, patience=2)
     accuracy = min(1e-4, run.rtol / 100)
     while bracket.is_open():

@@ -9,8 +9,6 @@ The method keeps only (D, τ) and lowers ρ log(τ̄ − τ) − log det(slacks)
 τ̄. Each entry of D has constraint matrices of rank one, so the Schur matrix is a sum of entrywise
 squares. The Newton step also gives the primal matrices, which prove τ̄.
 
-References
-----------
 Qu et al., sections 3.1 and 3.2. Benson and Ye, ACM Trans. Math. Software 34 (2008).
 """
 

@@ -3,8 +3,6 @@
 The paper gives the objective and leaves the steps open. Ours are Barzilai-Borwein steps in log D,
 cut back to stay feasible. κ falls as in `potential_reduction`, whenever D is near the centre.
 
-References
-----------
 Qu et al., appendix D.2. Barzilai and Borwein, IMA J. Numer. Anal. 8 (1988).
 """
 
@@ -26,36 +24,29 @@ _STEPS_PER_ROUND = 30
 _CENTRED = 0.5
 
 
-class _Ascent:
-    def __init__(self, region: FeasibleRegion) -> None:
-        self._region = region
-        self.point: Point = region.start()
-        self._length = 0.1
-
-    def climb(self) -> bool:
-        """A few steps up the potential. Whether they came close to the centre."""
-        region, point = self._region, self.point
-        gradient = point.weights * region.gradient(point)
-        # The line search is nonmonotone, as Barzilai-Borwein steps are slow under a monotone one.
-        recent = deque([point.potential], maxlen=10)
-        for _ in range(_STEPS_PER_ROUND):
-            if gradient @ gradient <= _CENTRED**2 * region.size:
-                return True
-            step = min(self._length, 1 / np.abs(gradient).max()) * gradient
-            for _ in range(60):
-                moved = region.point(point.weights * np.exp(step), point.theta)
-                if moved is not None and moved.potential >= min(recent) + 1e-4 * step @ gradient:
-                    break
-                step /= 2
-            else:
-                return False
-            before, gradient = gradient, moved.weights * region.gradient(moved)
-            change = before - gradient
-            if (curvature := step @ change) > 0:
-                self._length = curvature / (change @ change)
-            self.point = point = moved
-            recent.append(point.potential)
-        return False
+def _climb(region: FeasibleRegion, point: Point, length: float) -> tuple[Point, float, bool]:
+    """A few steps up the potential: their end, the next length, and whether that is centred."""
+    gradient = point.weights * region.gradient(point)
+    # The line search is nonmonotone, as Barzilai-Borwein steps are slow under a monotone one.
+    recent = deque([point.potential], maxlen=10)
+    for _ in range(_STEPS_PER_ROUND):
+        if gradient @ gradient <= _CENTRED**2 * region.size:
+            return point, length, True
+        step = min(length, 1 / np.abs(gradient).max()) * gradient
+        for _ in range(60):
+            moved = region.point(point.weights * np.exp(step), point.theta)
+            if moved is not None and moved.potential >= min(recent) + 1e-4 * step @ gradient:
+                break
+            step /= 2
+        else:
+            break
+        before, gradient = gradient, moved.weights * region.gradient(moved)
+        change = before - gradient
+        if (curvature := step @ change) > 0:
+            length = curvature / (change @ change)
+        point = moved
+        recent.append(point.potential)
+    return point, length, False
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
@@ -66,10 +57,9 @@ def solve(problem: Problem, run: Run) -> Candidate:
         return bracket.answer()
     constraints = bracket.constraints()
     region = FeasibleRegion(constraints)
-    ascent = _Ascent(region)
+    point, length = region.start(), 0.1
     while bracket.is_open():
-        centred = ascent.climb()
-        point = ascent.point
+        point, length, centred = _climb(region, point, length)
         bracket.offer_scales(*constraints.scales(point.weights))
         bracket.offer_duals(constraints.certificate(*point.roots))
         bracket.record()
@@ -77,5 +67,5 @@ def solve(problem: Problem, run: Run) -> Candidate:
             if (tightened := region.tightened(point, _BETA)) is None:
                 bracket.stop(ROUNDING)
             else:
-                ascent.point = tightened
+                point = tightened
     return bracket.answer()

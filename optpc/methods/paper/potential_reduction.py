@@ -4,8 +4,6 @@ A round lowers κ by β / tr(D₂ inv(κ D₂ − Aᴴ D₁ A)) and moves to the
 directions: all the way in Algorithm 1, and by one step in Algorithm 2. The paper stops on the
 potential, at a threshold with an unknown constant. We stop when the dual matrices prove the gap.
 
-References
-----------
 Qu et al., section 2.3 and appendix B. Todd, Toh and Tütüncü, SIAM J. Optim. 8 (1998).
 """
 
@@ -88,8 +86,16 @@ class AnalyticCentre:
 
         moved = region.point(point.weights + direction, point.theta)
         multipliers = 1 / point.margins - bound_hessian * region.margin_change(direction)
-        duals = _new_duals(bases, spectra, terms, direction)
-        if moved is None or duals is None or not (multipliers > 0).all():
+        # Factors of X + ΔX = inv(S) − G Gᴴ ΔS G Gᴴ, if these are positive definite.
+        changes = (weighted_gram(rows, coefficients * direction) for rows, coefficients in terms)
+        try:
+            duals = [
+                basis @ np.linalg.cholesky(np.diag(1 / spectrum) - change)
+                for basis, spectrum, change in zip(bases, spectra, changes, strict=True)
+            ]
+        except np.linalg.LinAlgError:
+            moved = None
+        if moved is None or not (multipliers > 0).all():
             self._damp(direction, float(gradient @ direction))
             return np.inf
         self.point, self.duals, self._multipliers = moved, duals, multipliers
@@ -104,20 +110,6 @@ class AnalyticCentre:
                 self._reset(moved)
                 return
         raise np.linalg.LinAlgError("no step raises the potential")
-
-
-def _new_duals(
-    bases: list[Array], spectra: list[Array], terms: list[tuple[Array, Array]], direction: Array
-) -> list[Array] | None:
-    """Factors of X + ΔX = inv(S) − G Gᴴ ΔS G Gᴴ, if these are positive definite."""
-    duals = []
-    for basis, spectrum, (vectors, coefficients) in zip(bases, spectra, terms, strict=True):
-        scaled = np.diag(1 / spectrum) - weighted_gram(vectors, coefficients * direction)
-        try:
-            duals.append(basis @ np.linalg.cholesky(scaled))
-        except np.linalg.LinAlgError:
-            return None
-    return duals
 
 
 def _follow(region: FeasibleRegion, bracket: Bracket, run: Run, proximity: float) -> Point:

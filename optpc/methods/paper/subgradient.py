@@ -4,20 +4,17 @@ We step in log D, where the objective is convex and has the subgradient 2 (|v|²
 eigenvectors v and u of the largest and the smallest eigenvalue. The recent eigenvectors, averaged,
 are the certificate.
 
-References
-----------
 Qu et al., appendix D.1.
 """
 
 from __future__ import annotations
 
-from typing import cast
-
 import numpy as np
 import scipy.linalg as sl
 
 from optpc.certificate import Certificate
-from optpc.linalg.arrays import Array, adjoint
+from optpc.linalg.arrays import Array
+from optpc.linalg.dense import triangular_factor
 from optpc.methods.paper.bracket import Bracket
 from optpc.methods.paper.constraints import dense_matrix, require_room
 from optpc.methods.support.run import Candidate, Run
@@ -33,11 +30,6 @@ def subgradient(factor: Array, col: Array) -> tuple[Array, Array, Array]:
     right = sl.svd(factor * col, check_finite=False, lapack_driver="gesvd")[2]
     lowest, highest = right[-1].conj(), right[0].conj()
     return 2 * (np.abs(highest) ** 2 - np.abs(lowest) ** 2), lowest, highest
-
-
-def _compressed(columns: list[Array]) -> Array:
-    """A block of at most n columns with the same product block @ blockᴴ."""
-    return cast(Array, adjoint(np.linalg.qr(adjoint(np.column_stack(columns)), mode="r")))
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
@@ -62,8 +54,9 @@ def solve(problem: Problem, run: Run) -> Candidate:
                 break
         # The iterates oscillate where the objective is nonsmooth, so their mean does better.
         bracket.offer_scales(bracket.row, origin * np.exp(np.mean(visited, axis=0)))
-        lows, highs = [_compressed(lows)], [_compressed(highs)]
-        bracket.offer_duals(Certificate(lows[0], highs[0]))
+        # A triangular factor has the same Gram matrix as the stacked vectors, in at most n rows.
+        lows, highs = [triangular_factor(np.vstack(lows))], [triangular_factor(np.vstack(highs))]
+        bracket.offer_duals(Certificate(lows[0].T, highs[0].T))
         bracket.record()
         if steps >= restart:
             lows, highs, restart = [], [], 2 * steps

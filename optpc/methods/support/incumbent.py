@@ -48,12 +48,11 @@ class Incumbent:
     def _measure(self, row: Array, col: Array) -> Spectrum:
         return self._problem.spectrum(row, col)
 
-    def offer_certificate(self, certificate: Certificate | None) -> float:
-        """Keep the certificate if it proves more, and return what it proves."""
+    def offer_certificate(self, certificate: Certificate | None) -> None:
+        """Keep the certificate if it proves more."""
         bound = 1.0 if certificate is None else self._problem.bound(certificate)
         if bound > self.bound:
             self.bound, self.certificate = bound, certificate
-        return bound
 
     def offer(self, candidate: Candidate | None) -> None:
         if candidate is None:

@@ -6,7 +6,8 @@ A method calls `run.record` once a round, and stops when `run.exhausted` gives a
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from math import inf
 
@@ -108,3 +109,14 @@ class Run:
             # `option` quotes text, but this text is a number.
             return option("time_limit", f"{self.time_limit:g}").replace('"', "") + " s ran out"
         return ""
+
+
+@contextmanager
+def overridden(run: Run, **changes: object) -> Iterator[None]:
+    """Change the run for a while. A copy would not share its record of an interruption."""
+    before = {name: getattr(run, name) for name in changes}
+    vars(run).update(changes)
+    try:
+        yield
+    finally:
+        vars(run).update(before)

@@ -2,8 +2,6 @@
 
 It is the Dulmage-Mendelsohn decomposition of what remains after singleton rows are removed.
 
-References
-----------
 Pothen and Fan, ACM Trans. Math. Software 16 (1990).
 """
 
