@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from typing import cast
 
+import numpy as np
 import scipy.linalg as sl
 
 from optpc.certificate import Certificate
-from optpc.linalg.arrays import LANES, Array
+from optpc.linalg.arrays import LANES, Array, squared_row_norms
 from optpc.linalg.threads import single_blas_thread
 from optpc.methods.support.incumbent import Incumbent, with_equal_row_norms
 from optpc.methods.support.run import Run
@@ -27,9 +28,26 @@ def offer_repaired(problem: Problem, raw: Certificate, best: Incumbent, run: Run
         best.offer_certificate(with_equal_row_norms(raw))
         return
     best.offer_certificate(raw)
-    if not best.proven and problem.side == "both" and problem.shape[0] == problem.size:
+    if best.proven:
+        return
+    if problem.side == "left":
+        best.offer_certificate(_with_shifted_dual(problem.matrix, raw))
+    elif problem.shape[0] == problem.size:
         with single_blas_thread():
             _offer_iterated(problem.matrix, raw, best, run)
+
+
+def _with_shifted_dual(matrix: Array, raw: Certificate) -> Certificate:
+    """Add to V Vᴴ the multiple of the identity that does most for the "left" bound."""
+    n = matrix.shape[1]
+    low, high = (squared_row_norms(matrix @ block) for block in (raw.low, raw.high))
+    used = low > 0
+    ratios, gains = high[used] / low[used], squared_row_norms(matrix)[used] / low[used]
+    trace = squared_row_norms(raw.high).sum()
+    shifts = trace / n * 0.5 ** np.arange(50)
+    shift = max(shifts, key=lambda s: float((ratios + s * gains).min() / (trace + n * s)))
+    (factor,) = sl.qr(np.vstack([raw.high.T, shift**0.5 * np.eye(n)]), mode="r")
+    return Certificate(raw.low, factor[:n].T)
 
 
 def _offer_iterated(matrix: Array, raw: Certificate, best: Incumbent, run: Run) -> None:
