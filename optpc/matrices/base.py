@@ -49,7 +49,7 @@ class Matrix(Operator):
     def __init__(self, shape: tuple[int, int], dtype: Any, processes: Processes = ALONE) -> None:
         given = np.dtype(dtype)
         super().__init__(shape[0], complex if given.kind == "c" else float, processes)
-        self.shape = shape
+        self.shape, self._from_products = shape, not self.has_entries
         rounding = 100 * float(np.finfo(given).eps) if given.kind in "fc" else 0
         # Without the ceiling, half precision would excuse errors of a tenth.
         self.noise = min(max(1e-10, rounding), 5e-3)
@@ -65,7 +65,7 @@ class Matrix(Operator):
 
     def _derived(self, matrix: Derived) -> Derived:
         """A matrix that was computed from this one is no more accurate than this one."""
-        matrix.noise = self.noise
+        matrix.noise, matrix._from_products = self.noise, self._from_products
         return matrix
 
     def _by_products(self, shape: tuple[int, int], forward: Product, backward: Product) -> Matrix:
@@ -115,7 +115,7 @@ class Matrix(Operator):
 
     @property
     def most_asymmetry(self) -> float:
-        return self.noise if self.has_entries else max(self.noise, PRODUCT_NOISE)
+        return max(self.noise, PRODUCT_NOISE) if self._from_products else self.noise
 
     def require_hermitian(self, probes: Array, scale: Array | None = None) -> None:
         if (skew := self.asymmetry(probes, scale)) > self.most_asymmetry:

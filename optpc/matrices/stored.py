@@ -126,7 +126,7 @@ class StoredMatrix(Matrix):
         if np.abs(unit @ probe - (unit.T @ probe).conj()).max() <= 64 * EPSILON:
             return scaled
         skew = abs(unit - adjoint(unit))
-        if stored_values(skew).max(initial=0) > self.noise:
+        if stored_values(skew).max(initial=0) > self.most_asymmetry:
             raise self._not_hermitian_at(*position(skew, int(stored_values(skew).argmax())))
         return self.with_entries((unit + adjoint(unit)) / 2)
 

@@ -54,6 +54,7 @@ def _reduce(chain: Chain, options: Options, run: Run) -> Reduced:
     require_products_suffice(chain.matrix, options)
     if side == "left":
         chain = take_adjoint(chain)
+    # For every side but "symmetric" this is the root of the diagonal of Aᴴ A: the column norms.
     diagonal = diagonal_of(chain.matrix, options, run.rng)
     chain, diagonal = add_shift(chain, diagonal, options, run)
 

@@ -27,6 +27,14 @@ class Reduction:
         """Scales and a certificate for the matrix after the step, as those for the one before."""
         return answer
 
+    def restrict(self, block: Array) -> Array:
+        """Vectors with an entry for each column before the step, as those for the columns after."""
+        return block
+
+    def extend(self, block: Array) -> Array:
+        """The adjoint of `restrict`. Neither scales: `Chain.units` has the scales."""
+        return block
+
 
 @dataclass(frozen=True)
 class Chain:
@@ -45,8 +53,6 @@ class Chain:
     """How many of those went into it, if not all."""
     transposed: bool = False
     shift: float = 0.0
-    kept: Array | None = None
-    """A mask of the columns that were not dropped as empty."""
     units: tuple[Array, Array] | None = None
     """The row and column scales that `matrix` has been given."""
 
@@ -57,3 +63,14 @@ class Chain:
     def then(self, step: Reduction, matrix: Matrix, **facts: Any) -> Chain:
         """The chain with one more step, which has led to `matrix`."""
         return replace(self, matrix=matrix, steps=(*self.steps, step), **facts)
+
+    def restrict(self, block: Array) -> Array:
+        """The user's null vectors or right-hand sides, with a row for each column of `matrix`."""
+        for step in self.steps:
+            block = step.restrict(block)
+        return block
+
+    def extend(self, block: Array) -> Array:
+        for step in reversed(self.steps):
+            block = step.extend(block)
+        return block

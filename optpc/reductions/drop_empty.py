@@ -37,6 +37,12 @@ class DropEmpty(Reduction):
         row, col = embed(answer.row, self.rows, 1), embed(answer.col, self.columns, 1)
         return replace(answer, row=row, col=col, certificate=proof)
 
+    def restrict(self, block: Array) -> Array:
+        return block[self.columns]
+
+    def extend(self, block: Array) -> Array:
+        return embed(block, self.columns, 0)
+
 
 def drop_empty_unknowns(
     chain: Chain, diagonal: Array, rng: np.random.Generator
@@ -67,6 +73,6 @@ def _drop(chain: Chain, rows: Array, columns: Array, diagonal: Array) -> tuple[C
     with A.processes.failing_together():
         diagonal = positive_diagonal(np.where(columns, diagonal, 1), A.first_row)
     if not A.processes.any(not (rows.all() and columns.all())):
-        return replace(chain, kept=columns), diagonal
+        return chain, diagonal
     smaller = A.restricted(rows, columns)
-    return chain.then(DropEmpty(rows, columns), smaller, kept=columns), diagonal[columns]
+    return chain.then(DropEmpty(rows, columns), smaller), diagonal[columns]

@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 import scipy.linalg as sl
 
+from optpc.certificate import lower_bound
 from optpc.linalg.arrays import EPSILON, Array
 from optpc.matrices import StoredMatrix, as_matrix
 from optpc.matrices.operator import OperatorMatrix
@@ -16,6 +17,7 @@ from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.reductions import read, reduce
 from optpc.reductions.keywords.start import as_start
+from optpc.reductions.posing.range_certificate import ProvenInRange
 from optpc.reductions.posing.reduced import Reduced
 from optpc.reductions.shift import shifted
 from optpc.scaling import Scaling, percent
@@ -147,6 +149,8 @@ def _verify_operator(scaling: Scaling, reduced: Reduced) -> Verification:
     inner = as_start(scaling, scaling.side, reduced)
     cond = reduced.problem.spectrum(inner.row, inner.col).cond
     bound = reduced.problem.bound(inner.certificate) if inner.certificate else 1.0
+    if isinstance(reduced, ProvenInRange) and scaling.certificate is not None:
+        bound = lower_bound(reduced.chain.source.multiply, scaling.side, scaling.certificate)
     faults = _false_claims(scaling, cond, scaling.cond_baseline, bound)
     return Verification(cond, bound, tuple(faults))
 

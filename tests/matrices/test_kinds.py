@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 
 import optpc
-from optpc.matrices import as_matrix
+from optpc.matrices import Matrix, as_matrix
 
 
 class Bare:
@@ -107,3 +107,28 @@ def test_a_flat_operator_serves_least_squares(rng):
     np.testing.assert_allclose(3 * CHAIN @ x, B, atol=1e-6)
     x = optpc.lsqr(FLAT, B[:, 0], atol=0, btol=1e-9, M=optpc.LeastSquaresPreconditioner(FLAT))[0]
     np.testing.assert_allclose(CHAIN @ x, B[:, 0], atol=1e-6)
+
+
+def test_a_new_kind_needs_only_its_two_products():
+    class Triangle(Matrix):
+        def multiply(self, block):
+            return entries @ block
+
+        def multiply_adjoint(self, block):
+            return entries.T @ block
+
+    entries = np.tril(np.arange(1.0, 37).reshape(6, 6))
+    A = Triangle((6, 6), float)
+    for side in ("right", "left"):
+        scaling = optpc.optimal_scaling(A, side)
+        oracle.assert_proven(entries, scaling)
+        assert optpc.verify(A, scaling)
+    with pytest.raises(ValueError, match="needs the entries"):
+        optpc.optimal_scaling(A, "both")
+
+
+def test_an_operator_may_be_as_inexact_whether_or_not_its_entries_are_read(rng):
+    S = oracle.positive_definite(rng, 6)
+    A = aslinearoperator(S + 1e-8 * np.triu(S))
+    for diagonal in (None, S.diagonal()):
+        assert optpc.verify(A, optpc.optimal_scaling(A, diagonal=diagonal))

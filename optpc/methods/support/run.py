@@ -27,7 +27,7 @@ CAPPED = "max_spread binds"
 
 @dataclass(frozen=True)
 class Candidate:
-    """Scales in a problem's coordinates. Nothing is taken on trust: `optimize` checks them."""
+    """Scales in a problem's coordinates. Nothing is taken on trust: `final_check` checks them."""
 
     row: Array
     col: Array

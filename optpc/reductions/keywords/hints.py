@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from optpc.linalg.arrays import Array, densified, embed, in_double, scale_rows
+from optpc.linalg.arrays import Array, densified, in_double, scale_rows
 from optpc.linalg.operators import Processes
 from optpc.matrices import Matrix, as_matrix
 from optpc.matrices.checks import as_columns
@@ -54,7 +55,7 @@ def null_vectors(chain: Chain, nullspace: Any) -> Array | None:
         block = in_double(densified(as_columns(nullspace, n, "nullspace")[0]))
     if not processes.any(block.any()):
         raise ValueError("nullspace is all zeros. Pass vectors that A maps to zero, or none.")
-    block = block[chain.kept]
+    block = chain.restrict(block)
     return block if processes.any(block.any()) else None
 
 
@@ -62,8 +63,10 @@ def scaled_inverse(chain: Chain, inverse: Any) -> Callable[[Array], Array] | Non
     """`inverse=` for the columns that were kept, and for their baseline."""
     if inverse is None:
         return None
-    assert chain.kept is not None and chain.units is not None  # noqa: PT018
-    kept, baseline, n = chain.kept, chain.units[1], len(chain.kept)
+    assert chain.units is not None
+    # Without the last matrix, so that the function below does not keep it alive.
+    chain, baseline = replace(chain, matrix=chain.source), chain.units[1]
+    n = len(chain.extend(baseline))
     if not (sp.issparse(inverse) or isinstance(inverse, np.ndarray) or hasattr(inverse, "matvec")):
         if not callable(inverse):
             raise TypeError(
@@ -76,7 +79,7 @@ def scaled_inverse(chain: Chain, inverse: Any) -> Callable[[Array], Array] | Non
         raise ValueError(f"inverse= has the shape {matrix.shape}. Pass one of the shape {(n, n)}.")
 
     def scaled(block: Array) -> Array:
-        image = matrix.multiply(embed(scale_rows(1 / baseline, block), kept, 0))
-        return scale_rows(1 / baseline, image[kept])
+        image = matrix.multiply(chain.extend(scale_rows(1 / baseline, block)))
+        return scale_rows(1 / baseline, chain.restrict(image))
 
     return scaled

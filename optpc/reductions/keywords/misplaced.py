@@ -35,14 +35,13 @@ def refuse_misplaced(A: Matrix, options: Options) -> None:
 
 
 def require_products_suffice(A: Matrix, options: Options) -> None:
-    """Refuse what a `LinearOperator` cannot be given, once it is too large to be read."""
-    if not isinstance(A, OperatorMatrix):
-        return
-    m, n = A.shape
-    if options.side == "both" or (options.side == "left" and m >= n):
+    """Refuse what cannot be done without entries. A small operator has been read by now."""
+    (m, n), is_operator = A.shape, isinstance(A, OperatorMatrix)
+    both = options.side == "both" and not isinstance(A, StoredMatrix)
+    if both or (is_operator and options.side == "left" and m >= n):
         raise ValueError(
             f'side="{options.side}" needs the entries of this {m} x {n} A. Pass an array or a '
             'sparse matrix. A LinearOperator takes "symmetric", "right", and if it is wide "left".'
         )
-    if options.shift == "auto":
+    if is_operator and options.shift == "auto":
         raise ValueError('shift="auto" needs the entries of A. Pass the shift as a number.')

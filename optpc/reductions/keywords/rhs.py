@@ -74,7 +74,7 @@ def _given(reduced: ReducedToOperator, rhs: Any, *, least_squares: bool) -> Righ
 
 
 def _inward(reduced: Reduced, block: Array) -> Array:
-    return scale_rows(reduced.units[1], block[reduced.chain.kept])
+    return scale_rows(reduced.units[1], reduced.chain.restrict(block))
 
 
 def _normalized(operator: Operator, block: Array) -> Array:

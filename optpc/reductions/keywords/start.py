@@ -42,7 +42,7 @@ def _pair(start: Any, side: Side, square: bool) -> tuple[Any, Any]:
 
 def _scales(given: Any, length: int, kind: str, processes: Processes) -> Array:
     scales = np.asarray(given)
-    if scales.dtype.kind not in "iuf":
+    if processes.any(scales.dtype.kind not in "iuf"):
         raise TypeError(
             "start= takes a Scaling, a vector of positive scales, or a pair (row, col) of them."
         )

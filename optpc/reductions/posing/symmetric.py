@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from optpc.matrices import StoredMatrix
 from optpc.methods import require_method
 from optpc.methods.support.run import Run
@@ -41,9 +43,9 @@ def pose_symmetric(chain: Chain, options: Options, run: Run) -> Reduced:
 
 
 def _empty_rows_caveat(chain: Chain) -> str:
-    A, kept = chain.source, chain.kept
-    if kept is None or chain.matrix.size == A.size:
+    if chain.matrix.size == (A := chain.source).size:
         return ""
+    kept = chain.extend(np.ones(chain.matrix.rows, bool))
     first = int(A.processes.min(A.size if kept.all() else A.first_row + int(kept.argmin())))
     return (
         f"{rank_caveat(chain.matrix.size, A.size)}, without the empty rows, of which the first "
