@@ -64,8 +64,9 @@ def scaled_inverse(chain: Chain, inverse: Any) -> Callable[[Array], Array] | Non
     if inverse is None:
         return None
     assert chain.units is not None
+    baseline = chain.units[1]
     # Without the last matrix, so that the function below does not keep it alive.
-    chain, baseline = replace(chain, matrix=chain.source), chain.units[1]
+    chain = replace(chain, matrix=chain.source)
     n = len(chain.extend(baseline))
     if not (sp.issparse(inverse) or isinstance(inverse, np.ndarray) or hasattr(inverse, "matvec")):
         if not callable(inverse):
