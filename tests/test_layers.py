@@ -25,6 +25,7 @@ LAYERS = [
     "matrices",
     "storage",
     "certificate",
+    "blocks",
     "linalg io",
     "errors extras",
     "spelling printable",
