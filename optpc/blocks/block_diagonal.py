@@ -3,25 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from optpc.blocks.groups import Groups
-from optpc.linalg.arrays import Array, DenseOrSparse
+from optpc.linalg import kernels
+from optpc.linalg.arrays import Array, DenseOrSparse, empty_block
+
+# The products, as the kernel numbers them: B x, Bᴴ x and B Bᴴ x.
+_FORWARD, _ADJOINT, _GRAM = 1, 2, 3
+
+
+class Tiles:
+    """Room for blocks in the kernel's own layout, which `native/tiles.h` describes."""
+
+    def __init__(self, groups: Groups, dtype: Any, *, triangular: bool, compact: bool) -> None:
+        parts = np.dtype(dtype).itemsize // 8
+        panels = (parts * groups.sizes + 3) >> 2
+        lone = int(np.count_nonzero(groups.sizes == 1)) if parts == 1 else 0
+        squares = int((panels * panels).sum())
+        count = ((squares + int(panels.sum())) // 2 if triangular else squares) - lone
+        tiles = empty_block((count, 8 if compact else 16), np.uint64)
+        self.nbytes = tiles.nbytes + 8 * lone
+        self.for_kernel = groups.for_kernel, parts, triangular, compact, tiles, np.empty(lone)
 
 
 class BlockDiagonal:
     """B, with one dense block for each group. It never changes, so threads may share it.
 
     `values` holds the blocks one after another, each in full and by rows. `triangular` promises
-    that they are upper triangular with a real diagonal, which halves the work.
+    that they are upper triangular, which halves the work. `compact` lets the kernel round them
+    to 21 bits, which halves it again. Products are computed in double precision in any case.
     """
 
-    def __init__(self, groups: Groups, values: Array, *, triangular: bool = False) -> None:
-        self.groups, self.values, self.triangular = groups, values, triangular
+    def __init__(
+        self, groups: Groups, values: Array, *, triangular: bool = False, compact: bool = False
+    ) -> None:
+        if values.shape != (groups.offsets[-1],):
+            raise ValueError(f"the blocks have {groups.offsets[-1]} entries, not {values.shape}.")
+        self.groups, self.triangular, self.compact = groups, triangular, compact
+        self.dtype = np.dtype(complex if values.dtype.kind == "c" else float)
+        self.values = np.require(values, self.dtype, "CA")
 
     @classmethod
     def from_stacks(
@@ -29,11 +54,36 @@ class BlockDiagonal:
     ) -> BlockDiagonal:
         """The inverse of `stacks`."""
         stacks = list(stacks)
-        values = np.empty(groups.offsets[-1], np.result_type(np.float32, *stacks))
+        values = np.empty(groups.offsets[-1], np.result_type(float, *{s.dtype for s in stacks}))
         for (which, _), stack in zip(groups.by_size, stacks, strict=True):
             places = groups.offsets[which, None] + np.arange(stack[0].size)
             values[places] = stack.reshape(len(which), -1)
         return cls(groups, values, triangular=triangular)
+
+    @classmethod
+    def from_tiles(cls, groups: Groups, tiles: Tiles) -> BlockDiagonal:
+        """The matrix that a kernel wrote. Its `values` take memory only once they are asked for."""
+        self = cls.__new__(cls)
+        _, parts, self.triangular, self.compact, _, _ = tiles.for_kernel
+        self.groups, self.dtype = groups, np.dtype(complex if parts == 2 else float)
+        self.tiles = tiles
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        build = partial(BlockDiagonal, triangular=self.triangular, compact=self.compact)
+        return build, (self.groups, self.values)
+
+    @cached_property
+    def values(self) -> Array:
+        values = np.zeros(self.groups.offsets[-1], self.dtype)
+        kernels.native.read_tiles(self.tiles.for_kernel, values)
+        return values
+
+    @cached_property
+    def tiles(self) -> Tiles:
+        tiles = Tiles(self.groups, self.dtype, triangular=self.triangular, compact=self.compact)
+        kernels.native.fill_tiles(tiles.for_kernel, self.values)
+        return tiles
 
     def stacks(self) -> list[Array]:
         """The blocks as one k x size x size array for each item of `groups.by_size`."""
@@ -44,33 +94,68 @@ class BlockDiagonal:
             stacks.append(self.values[places].reshape(-1, size, size))
         return stacks
 
+    def diagonal_places(self) -> Array:
+        """Where each unknown's diagonal entry lies in `values`."""
+        groups, labels = self.groups, self.groups.labels
+        within = groups.place - groups.starts[labels]
+        return cast(Array, groups.offsets[labels] + within * (groups.sizes[labels] + 1))
+
     def tocsr(self) -> DenseOrSparse:
-        """B as a new sparse array in double precision, without its zeros."""
+        """B as a new sparse array, without its zeros."""
         groups = self.groups
         lengths = np.repeat(groups.sizes, groups.sizes)
-        rows = np.repeat(groups.order, lengths)
-        shifts = np.repeat(groups.starts[:-1], groups.sizes) - (np.cumsum(lengths) - lengths)
-        columns = groups.order[np.arange(len(rows)) + np.repeat(shifts, lengths)]
-        kept = self.values != 0
-        values = self.values[kept].astype(np.result_type(self.values, float))
-        return sp.csr_array((values, (rows[kept], columns[kept])), shape=(groups.unknowns,) * 2)
-
-    @cached_property
-    def _csr(self) -> Any:
-        return self.tocsr()
+        ends = np.cumsum(lengths)
+        shifts = np.repeat(groups.starts[1:], groups.sizes) - ends
+        columns = groups.order[np.arange(len(self.values)) + np.repeat(shifts, lengths)]
+        starts = np.concatenate([[0], ends]).astype(np.int32 if len(columns) < 2**31 else np.int64)
+        by_group = sp.csr_array((self.values, columns, starts), shape=(groups.unknowns,) * 2)
+        matrix = by_group[groups.place]
+        matrix.eliminate_zeros()
+        return matrix
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        return _into(out, self._csr @ x)
+        """B x, for a vector or for an array with one row for each unknown. `out` may be x."""
+        return self._product(_FORWARD, 1.0, x, out)
 
     def apply_adjoint(self, x: Array, out: Array | None = None) -> Array:
-        return _into(out, (self._csr.T @ x.conj()).conj())
+        """Bᴴ x."""
+        return self._product(_ADJOINT, 1.0, x, out)
 
     def apply_gram(self, x: Array, out: Array | None = None, sign: float = 1.0) -> Array:
-        return _into(out, sign * self.apply(self.apply_adjoint(x)))
+        """sign B Bᴴ x, in one pass over B."""
+        return self._product(_GRAM, sign, x, out)
+
+    def _product(self, mode: int, sign: float, x: Array, out: Array | None) -> Array:
+        if len(x) != self.groups.unknowns:
+            raise ValueError(f"blocks on {self.groups.unknowns} unknowns cannot take {len(x)} rows")
+        if kernels.native is None:
+            image = self._product_in_scipy(mode, sign, x)
+        else:
+            # To a real B, complex vectors are twice as many real ones.
+            dtype = complex if x.dtype.kind == "c" else self.dtype
+            if x.dtype != dtype or not x.flags.carray:
+                x = np.require(x, dtype, "CA")
+            image = out if out is not None and _can_receive(out, x) else np.empty(x.shape, dtype)
+            kernels.native.apply_tiles(self.tiles.for_kernel, mode, sign, x, image)
+        if out is None or out is image:
+            return image
+        np.copyto(out, image)
+        return out
+
+    @cached_property
+    def _sparse(self) -> tuple[DenseOrSparse, DenseOrSparse]:
+        matrix = self.tocsr()
+        return matrix, matrix.conj(copy=False).T
+
+    def _product_in_scipy(self, mode: int, sign: float, x: Array) -> Array:
+        matrix, adjoint = self._sparse
+        if mode & _ADJOINT:
+            x = adjoint @ x
+        if mode & _FORWARD:
+            x = matrix @ x
+        return x if sign == 1 else sign * x
 
 
-def _into(out: Array | None, image: Array) -> Array:
-    if out is None:
-        return image
-    out[...] = image
-    return out
+def _can_receive(out: Array, x: Array) -> bool:
+    alike = out.dtype == x.dtype and out.shape == x.shape and out.flags.carray
+    return alike and (out is x or not np.may_share_memory(out, x))

@@ -1,4 +1,4 @@
-"""Which unknowns share a block."""
+"""Which unknowns share a block: Kruskal's algorithm, with a limit on the size of a tree."""
 
 from __future__ import annotations
 
@@ -6,40 +6,154 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from optpc.blocks.couplings import EDGE, Couplings, couplings
 from optpc.blocks.groups import Groups
-from optpc.linalg.arrays import DenseOrSparse
+from optpc.blocks.rows import Rows
+from optpc.linalg import kernels
+from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.linalg.memory import require_memory
+from optpc.spelling import option
+
+# Single entries are the best guide for small groups. Beyond this size they leave groups long and
+# thin, and the summed couplings between whole groups do better.
+_BY_SINGLE_ENTRIES = 16
+_GROWTH_IN_A_ROUND = 4
+# The ranking of native/grouping.h: 32 levels for each factor of two, down from the heaviest.
+_HEAVIEST, _LEVELS = np.float32(15.5), 1024
 
 
-def checked_groups(blocks: Any, A: DenseOrSparse, *, least_squares: bool = False) -> Groups:
+class Agglomeration:
+    """Groups that start as single unknowns, and grow round by round."""
+
+    def __init__(self, graph: Couplings) -> None:
+        self._edges, self._unknowns = graph.edges, len(graph.sums)
+        self._groups: Groups | None = None
+        self._last_round: Array | None = None
+        self.limit = 1
+
+    def grow_to(self, size: int) -> Groups:
+        """Groups of at most `size`, in as many rounds as serve that size best."""
+        limits = [size]
+        while limits[-1] > max(_BY_SINGLE_ENTRIES, _GROWTH_IN_A_ROUND * self.limit):
+            limits.append(-(-limits[-1] // _GROWTH_IN_A_ROUND))
+        for limit in reversed(limits):
+            groups = self.join(limit)
+        return groups
+
+    def join(self, limit: int) -> Groups:
+        """One round: go through the edges from the heaviest down, and join what stays in size."""
+        before = self._groups
+        sizes = np.ones(self._unknowns, np.int64) if before is None else before.sizes
+        if before is not None and self._last_round is not None:
+            self._edges = _contract(self._edges, self._last_round, before.count)
+        self._last_round = labels = _join(self._edges, sizes, limit)
+        self._groups = Groups(labels if before is None else labels[before.labels])
+        self.limit = limit
+        return self._groups
+
+
+def checked_groups(
+    blocks: Any,
+    A: DenseOrSparse | Rows,
+    *,
+    hermitian: bool = True,
+    least_squares: bool = False,
+    shift: float = 0.0,
+) -> Groups:
+    """The groups that the user's `blocks` stands for: a largest size, or a label for each unknown.
+
+    With labels, only the shape of A is used.
+    """
     n = A.shape[1]
-    if isinstance(blocks, Integral):
-        if blocks < 1:
-            raise ValueError(f"blocks={blocks} is below 1.")
-        A = sp.csr_array(A)
-        G = abs(sp.csr_array(A.conj().T @ A) if least_squares else A)
-        d = G.diagonal()
-        scale = sp.diags_array(np.where(d > 0, d, np.inf) ** -0.5)
-        upper = sp.triu(scale @ (G + G.T) @ scale, 1).tocoo()
-        order = np.argsort(-upper.data, kind="stable")[: np.count_nonzero(upper.data)]
-        parent, count = list(range(n)), [1] * n
-        for i, j in zip(upper.row[order].tolist(), upper.col[order].tolist()):
-            while parent[i] != i:
-                i = parent[i]
-            while parent[j] != j:
-                j = parent[j]
-            if i != j and count[i] + count[j] <= blocks:
-                parent[j], count[i] = i, count[i] + count[j]
-        blocks = np.array(parent)
-        while (blocks[blocks] != blocks).any():
-            blocks = blocks[blocks]
-    labels = np.asarray(blocks)
-    if labels.dtype.kind not in "iu":
-        raise TypeError("blocks= is neither a size nor integer labels.")
-    if labels.shape != (n,):
-        raise ValueError(f"blocks= has the shape {labels.shape}, and there are {n} unknowns.")
-    groups = Groups(np.unique(labels, return_inverse=True)[1])
-    require_memory(32.0 * groups.offsets[-1], "Inverting the blocks", "Use smaller blocks.")
+    if isinstance(blocks, np.ndarray) and blocks.ndim == 0:
+        blocks = blocks.item()
+    if not isinstance(blocks, Integral) or isinstance(blocks, bool):
+        groups = _labelled(blocks, n)
+    elif int(blocks) < 1:
+        raise ValueError(
+            f"{option('blocks', int(blocks), as_given=True)} is below 1. Pass the size of the "
+            "largest block, or one integer label for each unknown."
+        )
+    elif blocks == 1 or n <= 1:
+        return Groups.singletons(n)
+    else:
+        graph = couplings(
+            Rows.of(A), hermitian=hermitian, least_squares=least_squares, shift=shift, effort=8
+        )
+        groups = Agglomeration(graph).grow_to(min(int(blocks), n))
+    # Complex blocks take four times the room, because the kernels store them as real ones.
+    words = 4 if np.dtype(getattr(A, "dtype", float)).kind == "c" else 1
+    require_memory(
+        16.0 * words * (float(groups.offsets[-1]) + float(groups.largest) ** 2),
+        f"Inverting blocks of up to {groups.largest:,} unknowns",
+        f"Pass {option('blocks')} a smaller size, or labels that fewer unknowns share.",
+    )
     return groups
+
+
+def _labelled(blocks: Any, n: int) -> Groups:
+    remedy = f"Pass the size of the largest block, or {n} integer labels, one for each unknown."
+    if np.ma.is_masked(blocks):
+        raise ValueError(f"{option('blocks')} has masked labels. {remedy}")
+    try:
+        labels = np.asarray(blocks)
+    except ValueError:
+        raise TypeError(f"{option('blocks')} is a ragged list, not labels. {remedy}") from None
+    if labels.ndim == 0:
+        raise TypeError(f"{option('blocks', blocks, as_given=True)} is not an integer. {remedy}")
+    if labels.dtype.kind not in "iu" and labels.size:
+        raise TypeError(f"{option('blocks')} has labels of the type {labels.dtype}. {remedy}")
+    if labels.shape != (n,):
+        found = f"{len(labels)} labels" if labels.ndim == 1 else f"the shape {labels.shape}"
+        raise ValueError(f"{option('blocks')} has {found}, and there are {n} unknowns. {remedy}")
+    return Groups(np.unique(labels, return_inverse=True)[1])
+
+
+def _join(edges: Array, sizes: Array, limit: int) -> Array:
+    """A label for each node, numbered in the order of the groups' first nodes."""
+    if kernels.native is not None:
+        labels = np.empty(len(sizes), np.int32)
+        kernels.native.join(edges, len(edges), len(sizes), sizes, limit, labels)
+        return labels
+    bits = np.minimum(edges["weight"], _HEAVIEST).view(np.int32) >> 18
+    levels = np.minimum((_HEAVIEST.view(np.int32) >> 18) - bits, _LEVELS - 1)
+    order = np.argsort(levels.astype(np.int16), kind="stable")
+    labels, sizes = np.arange(len(sizes)), sizes.copy()
+    # Python's loop sees only the edges that the runs before have not ruled out.
+    for run in np.array_split(order, 1 + len(order) // (len(sizes) // 2 + 256)):
+        high, low = labels[edges["high"][run]], labels[edges["low"][run]]
+        open_ = (high != low) & (sizes[high] + sizes[low] <= limit)
+        if not open_.any():
+            continue
+        parent, size = list(range(len(sizes))), sizes.tolist()
+        for a, b in zip(high[open_].tolist(), low[open_].tolist(), strict=True):
+            while parent[a] != a:
+                a = parent[a]
+            while parent[b] != b:
+                b = parent[b]
+            if a != b and size[a] + size[b] <= limit:
+                if size[a] > size[b]:
+                    a, b = b, a
+                parent[a], size[b] = b, size[a] + size[b]
+        roots, sizes = np.array(parent), np.array(size)
+        while not np.array_equal(higher := roots[roots], roots):
+            roots = higher
+        labels = roots[labels]
+    _, firsts, labels = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts)).astype(np.int32)[labels]
+
+
+def _contract(edges: Array, labels: Array, count: int) -> Array:
+    """The edges between groups, each with the summed weight of those that it stands for."""
+    if kernels.native is not None:
+        merged = np.empty_like(edges)
+        return merged[: kernels.native.contract(edges, len(edges), labels, count, merged)]
+    a, b = labels[edges["high"]].astype(np.int64), labels[edges["low"]].astype(np.int64)
+    between = a != b
+    keys = (np.maximum(a, b) * count + np.minimum(a, b))[between]
+    keys, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+    merged = np.zeros(len(keys), EDGE)
+    merged["high"], merged["low"] = np.divmod(keys, count)
+    np.add.at(merged["weight"], which, edges["weight"][between])
+    return merged[np.lexsort((firsts, merged["high"]))]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from optpc.linalg import kernels
 from optpc.linalg.arrays import Array
 
 
@@ -22,6 +23,8 @@ class Groups:
         self.sizes = np.bincount(self.labels).astype(np.int64, copy=False)
         self.starts = running_total(self.sizes)
         self.unknowns, self.count = len(self.labels), len(self.sizes)
+        if not self.sizes.all():
+            raise ValueError(f"no unknown has the label {self.sizes.argmin()}. Skip no number.")
         self.largest = int(self.sizes.max(initial=0))
 
     @classmethod
@@ -32,8 +35,27 @@ class Groups:
         return Groups, (self.labels,)
 
     @cached_property
+    def _sorted(self) -> Array:
+        order, place = both = np.empty((2, self.unknowns), np.int32)
+        if kernels.native is None:
+            order[:] = np.argsort(self.labels, kind="stable")
+            place[order] = np.arange(self.unknowns)
+        else:
+            kernels.native.sort_by_label(self.labels, len(order), self.starts.copy(), order, place)
+        return both
+
+    @property
     def order(self) -> Array:
-        return np.argsort(self.labels, kind="stable").astype(np.int32)
+        return self._sorted[0, :]
+
+    @property
+    def place(self) -> Array:
+        """Where each unknown stands in `order`."""
+        return self._sorted[1, :]
+
+    @property
+    def for_kernel(self) -> tuple[Any, ...]:
+        return self.unknowns, self.count, self.largest, self.starts, self.order
 
     @cached_property
     def offsets(self) -> Array:

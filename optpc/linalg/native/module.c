@@ -4,8 +4,10 @@
 
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <float.h>
 #include <math.h>
 #include <stdint.h>
+#include <string.h>
 
 #define LANES 8
 #define INLINE static inline __attribute__((always_inline))
@@ -36,6 +38,10 @@ typedef struct {
 #include "products.h"
 #include "polynomial.h"
 #include "factor.h"
+
+#include "grouping.h"
+#include "tiles.h"
+#include "block_inverse.h"
 
 TUNED static double dot(const double *x, const double *y, int64_t n) {
     lanes_double sums = {0};
@@ -186,6 +192,8 @@ static PyObject *call_count_fill(PyObject *self, PyObject *args) {
     return PyBool_FromLong(finished);
 }
 
+#include "block_calls.h"
+
 static PyMethodDef methods[] = {
     {"multiply", call_multiply, METH_VARARGS, NULL},
     {"sweep", call_sweep, METH_VARARGS, NULL},
@@ -194,6 +202,7 @@ static PyMethodDef methods[] = {
     {"solve", call_solve, METH_VARARGS, NULL},
     {"lanczos", call_lanczos, METH_VARARGS, NULL},
     {"count_fill", call_count_fill, METH_VARARGS, NULL},
+    BLOCK_METHODS,
     {NULL, NULL, 0, NULL},
 };
 

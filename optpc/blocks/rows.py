@@ -1,0 +1,62 @@
+"""A stored matrix in the form that the block kernels read."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, squared_row_norms
+
+
+class Rows:
+    """A by rows, in double precision and without duplicates. It is copied only if it differs."""
+
+    def __init__(self, A: DenseOrSparse, *, epsilon: float | None = None) -> None:
+        self.epsilon = epsilon or (float(np.finfo(A.dtype).eps) if A.dtype.kind in "fc" else EPSILON)
+        """The precision of the data, below which a block cannot be told from a singular one."""
+        self.dtype = np.dtype(complex if A.dtype.kind == "c" else float)
+        self.shape: tuple[int, int] = A.shape
+        self.sparse = bool(sp.issparse(A))
+        if max(self.shape) >= 2**31:
+            raise ValueError(f"A is {A.shape[0]} x {A.shape[1]}, and blocks need fewer than 2**31.")
+        if not self.sparse:
+            self.matrix: Any = np.require(A, self.dtype, "CAE")
+            self.entries = int(A.size)
+            return
+        self.matrix = A.tocsr().astype(self.dtype, copy=False)
+        if not self.matrix.has_canonical_format:
+            self.matrix = self.matrix.copy()
+            self.matrix.sum_duplicates()
+        self.entries = int(self.matrix.indptr[-1])
+
+    @classmethod
+    def of(cls, A: DenseOrSparse | Rows) -> Rows:
+        return A if isinstance(A, Rows) else cls(A)
+
+    @cached_property
+    def for_kernel(self) -> tuple[Any, ...]:
+        return kernel_rows(self.matrix)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return np.asarray(self.matrix.diagonal())
+
+    @cached_property
+    def squared_column_norms(self) -> Array:
+        if not self.sparse:
+            return squared_row_norms(self.matrix.T)
+        values = self.matrix.data[: self.entries]
+        squares = (values * values.conj()).real
+        return np.bincount(self.matrix.indices[: self.entries], squares, self.shape[1]).astype(float)
+
+
+def kernel_rows(A: DenseOrSparse) -> tuple[Any, ...]:
+    """The arguments that stand for a C-ordered array, or for a CSR array, in double precision."""
+    (m, n), parts = A.shape, A.dtype.itemsize // 8
+    if not sp.issparse(A):
+        return m, n, parts, np.arange(m + 1, dtype=np.int64) * n, None, A
+    starts, columns = np.require(A.indptr, np.int64, "CA"), np.require(A.indices, np.int32, "CA")
+    return m, n, parts, starts, columns, np.require(A.data, None, "CA")

@@ -1,0 +1,146 @@
+/* The graph of couplings between unknowns, and groups joined along its heaviest edges. */
+
+/* A stored matrix by rows, without duplicates. A dense one has no `columns`. */
+typedef struct {
+    int64_t rows, width;
+    int parts; /* doubles in a number: 2 if it is complex */
+    const int64_t *starts;
+    const int32_t *columns;
+    const double *values;
+} Rows;
+
+/* The weight is the squared size of a coupling once the diagonal is one. */
+typedef struct {
+    int32_t high, low;
+    float weight;
+} Edge;
+
+INLINE int64_t column_of(const Rows *a, int64_t i, int64_t p) {
+    return a->columns ? a->columns[p] : p - i * a->width;
+}
+
+/* Edges lighter than this change no iteration count, and heavier ones all rank first. */
+#define LIGHTEST 0x1p-28f
+#define HEAVIEST 0x1.fp3f
+#define LEVELS 1024
+
+/* 32 levels for each factor of two, read from the exponent and the leading bits. */
+INLINE int level_of(float weight) {
+    const float heaviest = HEAVIEST;
+    uint32_t bits, top;
+    memcpy(&bits, &weight, sizeof bits), memcpy(&top, &heaviest, sizeof top);
+    if (bits > top) bits = top;
+    uint32_t level = (top >> 18) - (bits >> 18);
+    return level < LEVELS ? (int)level : LEVELS - 1;
+}
+
+INLINE int64_t couplings_of(const Rows *a, int parts, const double *scale, Edge *edges,
+                            int64_t room, double *strongest, double *sums) {
+    int64_t count = 0;
+    for (int64_t i = 0; i < a->rows; i++) {
+        double own = scale[i], top = 0, sum = 0;
+        int64_t p = a->starts[i], end = a->starts[i + 1];
+        if (count + (end - p) > room) return -1;
+        for (; p < end; p++) {
+            int64_t j = column_of(a, i, p);
+            double x = a->values[parts * p] * own * scale[j], size = fabs(x);
+            if (parts == 2) {
+                double y = a->values[2 * p + 1] * own * scale[j];
+                size = sqrt(x * x + y * y);
+            }
+            size = size < 2 ? size : 2;
+            size *= j != i;
+            top = size > top ? size : top, sum += size;
+            float weight = (float)(size * size);
+            /* Every edge is written and few are kept, which spares a branch that is hard to guess. */
+            edges[count] = (Edge){(int32_t)i, (int32_t)j, weight};
+            count += (j < i) & (weight >= LIGHTEST);
+        }
+        strongest[i] = top, sums[i] = sum;
+    }
+    return count;
+}
+
+/* The edges of the lower triangle of S A S, and the largest and the sum of each row's couplings.
+ * Returns their number, or -1 if there is no room for them. */
+TUNED static int64_t couplings(const Rows *a, const double *scale, Edge *edges, int64_t room,
+                               double *strongest, double *sums) {
+    return a->parts == 1 ? couplings_of(a, 1, scale, edges, room, strongest, sums)
+                         : couplings_of(a, 2, scale, edges, room, strongest, sums);
+}
+
+/* Kruskal's algorithm with a limit on the size of a tree. Node i has sizes[i] unknowns.
+ * The groups are numbered in the order of their first nodes. Returns 0 without memory. */
+static int join(const Edge *edges, int64_t count, int64_t nodes, const int64_t *sizes, int64_t limit,
+                int32_t *labels) {
+    typedef struct { int32_t high, low; } Pair;
+    Pair *sorted = PyMem_RawMalloc(sizeof(Pair) * (size_t)count + 2 * sizeof(int32_t) * (size_t)nodes);
+    if (!sorted) return 0;
+    int32_t *size = (int32_t *)(sorted + count), *next = size + nodes;
+    int64_t first[LEVELS + 1] = {0};
+    for (int64_t e = 0; e < count; e++) first[level_of(edges[e].weight) + 1]++;
+    for (int level = 0; level < LEVELS; level++) first[level + 1] += first[level];
+    for (int64_t e = 0; e < count; e++)
+        sorted[first[level_of(edges[e].weight)]++] = (Pair){edges[e].high, edges[e].low};
+
+    /* Each node knows its group outright, because most edges are only looked at and refused.
+     * The nodes of a group form a ring, and the smaller of two groups takes the other's label. */
+    for (int32_t i = 0; i < nodes; i++) labels[i] = next[i] = i, size[i] = (int32_t)sizes[i];
+    for (int64_t e = 0; e < count; e++) {
+        int32_t a = labels[sorted[e].high], b = labels[sorted[e].low];
+        if ((a == b) | ((int64_t)size[a] + size[b] > limit)) continue;
+        int32_t small = size[a] <= size[b] ? a : b, large = a ^ b ^ small, i = small;
+        do labels[i] = large, i = next[i];
+        while (i != small);
+        i = next[small], next[small] = next[large], next[large] = i;
+        size[large] += size[small];
+    }
+    int32_t groups = 0, *number = next;
+    memset(number, -1, sizeof(int32_t) * (size_t)nodes);
+    for (int32_t i = 0; i < nodes; i++) {
+        int32_t known = number[labels[i]], label = known < 0 ? groups : known;
+        groups += known < 0;
+        labels[i] = number[labels[i]] = label;
+    }
+    PyMem_RawFree(sorted);
+    return 1;
+}
+
+/* The edges between groups, each with the summed weight of those that it stands for, ordered by
+ * `high` and then by first appearance. `merged` has room for `count`. Returns -1 without memory. */
+static int64_t contract(const Edge *edges, int64_t count, const int32_t *labels, int64_t groups,
+                        Edge *merged) {
+    int64_t *first = PyMem_RawCalloc(2 * (size_t)groups + 2, sizeof(int64_t));
+    if (!first) return -1;
+    int64_t *slot = first + groups + 2, kept = 0;
+    /* Edges inside a group are sorted too, and dropped afterwards: that needs no branch here. */
+    for (int64_t e = 0; e < count; e++) {
+        int32_t a = labels[edges[e].high], b = labels[edges[e].low];
+        first[(a > b ? a : b) + 2]++;
+    }
+    for (int64_t g = 0; g < groups; g++) first[g + 2] += first[g + 1];
+    for (int64_t e = 0; e < count; e++) {
+        int32_t a = labels[edges[e].high], b = labels[edges[e].low], high = a > b ? a : b;
+        merged[first[high + 1]++] = (Edge){high, a ^ b ^ high, edges[e].weight};
+    }
+    for (int64_t g = 0; g < groups; g++) {
+        int64_t begin = kept;
+        for (int64_t e = first[g]; e < first[g + 1]; e++) {
+            Edge edge = merged[e];
+            if (edge.low == g) continue;
+            if (slot[edge.low] > begin) merged[slot[edge.low] - 1].weight += edge.weight;
+            else merged[kept++] = edge, slot[edge.low] = kept;
+        }
+    }
+    PyMem_RawFree(first);
+    return kept;
+}
+
+/* A counting sort of the unknowns by label. `next` holds where each group starts, and is used up. */
+static void sort_by_label(const int32_t *labels, int64_t unknowns, int64_t *next, int32_t *order,
+                          int32_t *place) {
+    for (int32_t i = 0; i < unknowns; i++) {
+        place[i] = (int32_t)next[labels[i]]++;
+        order[place[i]] = i;
+    }
+}
