@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cached_property
+from math import ceil
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,102 +15,120 @@ from optpc.linalg.arrays import Array, DenseOrSparse, adjoint
 EDGE = np.dtype([("high", np.int32), ("low", np.int32), ("weight", np.float32)])
 """Two nodes, and the square of their coupling."""
 
-# The same limits as in native/grouping.h.
-_LIGHTEST, _STRONGEST = 2.0**-28, 2.0
+# The same limits on a weight as in native/grouping.h.
+_LIGHTEST, _HEAVIEST = 2.0**-28, 4.0
+_TINY = float(np.finfo(float).tiny)
+_SURVEYED_ROWS = 512
 # The work allowed for Aᴴ A, in multiply-adds for each entry of A, and what is always cheap.
-_GRAM_WORK, _FREE_GRAM_WORK = 12, 100_000
-# BLAS does this many multiply-adds in the time that a sparse product takes for one.
-_DENSE_ADVANTAGE = 40
-_FEWEST_SAMPLED_ROWS = 32
+_GRAM_WORK, _FREE_GRAM_WORK = 8, 100_000
+# BLAS does this many multiply-adds in the time that a sparse product of matrices takes for one.
+_DENSE_ADVANTAGE = 20
+# A sample of the rows shows which columns are correlated if it leaves each this many entries.
+_SAMPLED_ENTRIES = 64
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
-@dataclass(frozen=True)
 class Couplings:
-    """The sizes of the off-diagonal entries of a Hermitian matrix with a unit diagonal."""
-
-    edges: Array
-    strongest: Array
-    """The largest in each row."""
-    sums: Array
-    """Their sum in each row."""
-
-
-def couplings(
-    rows: Rows,
-    *,
-    hermitian: bool = True,
-    least_squares: bool = False,
-    shift: float = 0.0,
-    effort: float = 1.0,
-) -> Couplings:
     """|a_ij| / sqrt|a_ii a_jj|, of A or of Aᴴ A + shift I. A zero on the diagonal has none.
 
-    If A is not Hermitian, sqrt|a_ij a_ji| stands for |a_ij|. `effort` multiplies the work that may
-    go into Aᴴ A.
+    If A is not Hermitian, sqrt|a_ij a_ji| stands for |a_ij|, because the units of the rows and of
+    the columns both cancel in it. `effort` multiplies the work that may go into Aᴴ A.
     """
-    if least_squares:
-        G, diagonal = _affordable_gram(rows, effort), rows.squared_column_norms + shift
-    elif hermitian:
-        G, diagonal = rows.matrix, rows.diagonal
-    else:
-        root = np.sqrt(abs(rows.matrix))
-        G, diagonal = root.multiply(root.T) if rows.sparse else root * root.T, rows.diagonal
-    sizes = np.abs(diagonal)
-    scale = 1 / np.sqrt(np.where(sizes >= np.finfo(float).tiny, sizes, np.inf))
-    if kernels.native is None:
-        return _in_numpy(sp.coo_array(G), scale)
-    n, arguments = len(scale), rows.for_kernel if G is rows.matrix else kernel_rows(G)
-    strongest, sums = np.empty((2, n))
-    # The lower triangle has half the entries, unless a zero is stored on one side only.
-    for room in (G.size // 2 + n, G.size + n):
-        edges = np.empty(room, EDGE)
-        if (count := kernels.native.couplings(arguments, scale, edges, strongest, sums)) >= 0:
-            break
-    return Couplings(edges[:count], strongest, sums)
 
+    def __init__(
+        self,
+        rows: Rows,
+        *,
+        hermitian: bool = True,
+        least_squares: bool = False,
+        shift: float = 0.0,
+        effort: float = 1.0,
+    ) -> None:
+        if least_squares:
+            G, diagonal = _affordable_gram(rows, effort), rows.squared_column_norms + shift
+        elif hermitian:
+            G, diagonal = rows.matrix, rows.diagonal
+        else:
+            root = abs(rows.matrix).sqrt() if rows.sparse else np.sqrt(abs(rows.matrix))
+            G, diagonal = root.multiply(root.T) if rows.sparse else root * root.T, rows.diagonal
+        sizes = np.abs(diagonal)
+        sizes[sizes < _TINY] = np.inf
+        self._matrix, self._scale = G, np.reciprocal(np.sqrt(sizes, out=sizes), out=sizes)
+        self._for_kernel = rows.for_kernel if G is rows.matrix else kernel_rows(G)
+        self._sorted = not least_squares
+        self.unknowns = len(sizes)
 
-def _in_numpy(G: DenseOrSparse, scale: Array) -> Couplings:
-    with np.errstate(over="ignore", invalid="ignore"):
-        sizes = np.fmin(np.abs(G.data) * scale[G.row] * scale[G.col], _STRONGEST)
-    sizes[G.row == G.col] = 0
-    weights = (sizes * sizes).astype(np.float32)
-    kept = np.flatnonzero((G.col < G.row) & (weights >= _LIGHTEST))
-    edges = np.empty(len(kept), EDGE)
-    edges["high"], edges["low"], edges["weight"] = G.row[kept], G.col[kept], weights[kept]
-    strongest = np.zeros(len(scale))
-    np.maximum.at(strongest, G.row, sizes)
-    return Couplings(edges, strongest, np.bincount(G.row, sizes, len(scale)))
+    def survey(self) -> tuple[Array, Array]:
+        """The largest coupling and the sum of the couplings, in each of a few hundred rows."""
+        which = _spread(_SURVEYED_ROWS, self.unknowns)
+        strongest, sums = np.zeros((2, len(which)))
+        if kernels.native is not None:
+            arguments = self._for_kernel, self._scale, which, len(which), strongest, sums
+            kernels.native.row_couplings(*arguments)
+            return strongest, sums
+        part = sp.coo_array(self._matrix[which])
+        sizes = np.sqrt(self._weights(which[part.row], part.col, part.data))
+        np.maximum.at(strongest, part.row, sizes)
+        return strongest, sums + np.bincount(part.row, sizes, len(which))
+
+    @cached_property
+    def edges(self) -> Array:
+        """The lower triangle, row by row."""
+        G, n = self._matrix, self.unknowns
+        if kernels.native is None:
+            G = sp.coo_array(G)
+            weights = self._weights(G.row, G.col, G.data).astype(np.float32)
+            kept = np.flatnonzero((G.col < G.row) & (weights >= _LIGHTEST))
+            edges = np.empty(len(kept), EDGE)
+            edges["high"], edges["low"], edges["weight"] = G.row[kept], G.col[kept], weights[kept]
+            return edges
+        # Half the entries are enough, unless the pattern is not symmetric.
+        for room in (G.size // 2 + n, G.size + n):
+            edges = np.empty(room, EDGE)
+            arguments = self._for_kernel, self._sorted, self._scale, edges, room
+            if (count := kernels.native.lower_edges(*arguments)) >= 0:
+                break
+        return edges[:count]
+
+    def _weights(self, i: Array, j: Array, values: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = (np.abs(values) * self._scale[i] * self._scale[j]) ** 2
+        return np.where(i == j, 0, np.fmin(squares, _HEAVIEST))
 
 
 def _affordable_gram(rows: Rows, effort: float) -> DenseOrSparse:
-    """Aᴴ A from the short rows, and from a sample of the long ones if that is large enough.
+    """Aᴴ A, from a sample of the rows of a tall A, and without rows that are too long.
 
     A row of length r costs r² in time and memory, so a dense row of a sparse matrix is left out.
     """
     A, (m, n) = rows.matrix, rows.shape
     budget = effort * (_GRAM_WORK * rows.entries + _FREE_GRAM_WORK)
     if not rows.sparse:
-        if n * n > budget / 4:
+        count = min(m, int(_DENSE_ADVANTAGE * budget / max(n * n, 1)))
+        if count < min(m, _SAMPLED_ENTRIES) or n * n > budget / 2:
             return sp.csr_array((n, n))
-        step = max(1, min(int(m * n * n / (_DENSE_ADVANTAGE * budget)), m // _FEWEST_SAMPLED_ROWS))
-        sample = np.ascontiguousarray(A[_every(step, m)])
-        return np.ascontiguousarray(adjoint(sample) @ sample * (m / max(len(sample), 1)))
-    work = np.diff(A.indptr).astype(float) ** 2
+        sample = A if count == m else A[_spread(count, m)]
+        return np.ascontiguousarray(adjoint(sample) @ sample * (m / max(count, 1)))
+    lengths = np.diff(A.indptr).astype(float)
+    work, share = lengths * lengths, 1.0
     if work.sum() > budget:
-        order = np.argsort(work, kind="stable")
-        short = int(np.cumsum(work[order]).searchsorted(budget / 2))
-        weights = np.zeros(m)
-        weights[order[:short]] = 1
-        long = order[short:]
-        long = long[work[long] <= budget / 2 / _FEWEST_SAMPLED_ROWS]
-        step = 1 + int(work[long].sum() / (budget / 2))
-        weights[long[_every(step, len(long))]] = np.sqrt(step)
-        A = A[np.flatnonzero(weights)]
-        A.data *= np.repeat(weights[weights > 0], np.diff(A.indptr))
-    return adjoint(A).tocsr() @ A
+        kept = np.flatnonzero(work <= budget / _SAMPLED_ENTRIES)
+        enough = _SAMPLED_ENTRIES * n / max(lengths[kept].sum(), 1)
+        share = min(1.0, max(budget / max(work[kept].sum(), 1), enough))
+        kept = kept[_spread(ceil(share * len(kept)), len(kept))]
+        if work[kept].sum() > 1.25 * budget:
+            kept = kept[np.argsort(work[kept], kind="stable")]
+            kept = np.sort(kept[: np.cumsum(work[kept]).searchsorted(budget)])
+        A = A[kept]
+    G = adjoint(A).tocsr() @ A
+    G.data /= share
+    return G
 
 
-def _every(step: int, count: int) -> Array:
-    """One of every `step` places, picked so that no period in the data can fall in with it."""
-    firsts = np.arange(0, count - step + 1, step)
-    return firsts + np.random.default_rng(0).integers(step, size=len(firsts))
+def _spread(count: int, among: int) -> Array:
+    """So many places, evenly spread, but such that no period in the data falls in with them."""
+    if count >= among:
+        return np.arange(among, dtype=np.int64)
+    k = np.arange(count)
+    places = (k + np.modf(k * _GOLDEN_RATIO)[0]) * (among / max(count, 1))
+    return np.minimum(places.astype(np.int64), among - 1)

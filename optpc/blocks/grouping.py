@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optpc.blocks.couplings import EDGE, Couplings, couplings
+from optpc.blocks.couplings import EDGE, Couplings
 from optpc.blocks.groups import Groups
 from optpc.blocks.rows import Rows
 from optpc.linalg import kernels
@@ -27,7 +27,7 @@ class Agglomeration:
     """Groups that start as single unknowns, and grow round by round."""
 
     def __init__(self, graph: Couplings) -> None:
-        self._edges, self._unknowns = graph.edges, len(graph.sums)
+        self._edges, self._unknowns = graph.edges, graph.unknowns
         self._groups: Groups | None = None
         self._last_round: Array | None = None
         self.limit = 1
@@ -78,18 +78,23 @@ def checked_groups(
     elif blocks == 1 or n <= 1:
         return Groups.singletons(n)
     else:
-        graph = couplings(
+        graph = Couplings(
             Rows.of(A), hermitian=hermitian, least_squares=least_squares, shift=shift, effort=8
         )
         groups = Agglomeration(graph).grow_to(min(int(blocks), n))
-    # Complex blocks take four times the room, because the kernels store them as real ones.
-    words = 4 if np.dtype(getattr(A, "dtype", float)).kind == "c" else 1
     require_memory(
-        16.0 * words * (float(groups.offsets[-1]) + float(groups.largest) ** 2),
+        factoring_bytes(groups.offsets[-1], groups.largest, getattr(A, "dtype", float)),
         f"Inverting blocks of up to {groups.largest:,} unknowns",
         f"Pass {option('blocks')} a smaller size, or labels that fewer unknowns share.",
     )
     return groups
+
+
+def factoring_bytes(entries: float, largest: int, dtype: Any) -> float:
+    """The most memory that it takes to invert blocks with so many entries in all."""
+    # The kernels store a complex entry as four real ones, and work on two copies of a block.
+    words = 4 if np.dtype(dtype).kind == "c" else 1
+    return 16.0 * words * (float(entries) + float(largest) ** 2)
 
 
 def _labelled(blocks: Any, n: int) -> Groups:

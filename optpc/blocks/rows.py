@@ -46,11 +46,16 @@ class Rows:
 
     @cached_property
     def squared_column_norms(self) -> Array:
-        if not self.sparse:
-            return squared_row_norms(self.matrix.T)
-        values = self.matrix.data[: self.entries]
-        squares = (values * values.conj()).real
-        return np.bincount(self.matrix.indices[: self.entries], squares, self.shape[1]).astype(float)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.sparse:
+                values = self.matrix.data[: self.entries]
+                squares = (values * values.conj()).real
+                norms = np.bincount(self.matrix.indices[: self.entries], squares, self.shape[1])
+            else:
+                norms = squared_row_norms(self.matrix.T)
+        if not norms.max(initial=0) < np.inf:
+            raise ValueError("the squares of A's entries overflow. Divide A and b by a constant.")
+        return norms.astype(float, copy=False)
 
 
 def kernel_rows(A: DenseOrSparse) -> tuple[Any, ...]:

@@ -37,16 +37,27 @@ static PyObject *none_or_no_memory(int done) {
     Py_RETURN_NONE;
 }
 
-static PyObject *call_couplings(PyObject *self, PyObject *args) {
+static PyObject *call_row_couplings(PyObject *self, PyObject *args) {
     Rows a;
-    Py_buffer edges;
     double *scale, *strongest, *sums;
+    int64_t *which;
     long long count;
-    if (!PyArg_ParseTuple(args, "O&O&O&O&O&", as_rows, &a, ARRAY(scale), view, &edges,
+    if (!PyArg_ParseTuple(args, "O&O&O&LO&O&", as_rows, &a, ARRAY(scale), ARRAY(which), &count,
                           ARRAY(strongest), ARRAY(sums)))
         return NULL;
-    int64_t room = edges.len / (Py_ssize_t)sizeof(Edge);
-    WITHOUT_GIL(count = couplings(&a, scale, edges.buf, room, strongest, sums));
+    WITHOUT_GIL(row_couplings(&a, scale, which, count, strongest, sums));
+    Py_RETURN_NONE;
+}
+
+static PyObject *call_lower_edges(PyObject *self, PyObject *args) {
+    Rows a;
+    Edge *edges;
+    double *scale;
+    long long room, count;
+    int sorted;
+    if (!PyArg_ParseTuple(args, "O&pO&O&L", as_rows, &a, &sorted, ARRAY(scale), ARRAY(edges), &room))
+        return NULL;
+    WITHOUT_GIL(count = lower_edges(&a, sorted, scale, edges, room));
     return PyLong_FromLongLong(count);
 }
 
@@ -145,7 +156,8 @@ static PyObject *call_apply_tiles(PyObject *self, PyObject *args) {
 }
 
 #define BLOCK_METHODS                                                  \
-    {"couplings", call_couplings, METH_VARARGS, NULL},                 \
+    {"row_couplings", call_row_couplings, METH_VARARGS, NULL},         \
+        {"lower_edges", call_lower_edges, METH_VARARGS, NULL},         \
         {"join", call_join, METH_VARARGS, NULL},                       \
         {"contract", call_contract, METH_VARARGS, NULL},               \
         {"sort_by_label", call_sort_by_label, METH_VARARGS, NULL},     \

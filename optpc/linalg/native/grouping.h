@@ -34,39 +34,50 @@ INLINE int level_of(float weight) {
     return level < LEVELS ? (int)level : LEVELS - 1;
 }
 
-INLINE int64_t couplings_of(const Rows *a, int parts, const double *scale, Edge *edges,
-                            int64_t room, double *strongest, double *sums) {
+INLINE double squared_coupling(const Rows *a, int parts, const double *scale, int64_t i, int64_t j,
+                               int64_t p) {
+    double x = a->values[parts * p] * scale[i] * scale[j], square = x * x;
+    if (parts == 2) x = a->values[2 * p + 1] * scale[i] * scale[j], square += x * x;
+    return square < 4 ? square : 4;
+}
+
+/* The largest coupling of S A S in each of the given rows, and their sum. */
+static void row_couplings(const Rows *a, const double *scale, const int64_t *which, int64_t count,
+                          double *strongest, double *sums) {
+    for (int64_t k = 0; k < count; k++) {
+        double top = 0, sum = 0;
+        for (int64_t i = which[k], p = a->starts[i]; p < a->starts[i + 1]; p++) {
+            int64_t j = column_of(a, i, p);
+            double size = sqrt(squared_coupling(a, a->parts, scale, i, j, p)) * (j != i);
+            top = size > top ? size : top, sum += size;
+        }
+        strongest[k] = top, sums[k] = sum;
+    }
+}
+
+INLINE int64_t lower_edges_as(Rows a, int parts, int sorted, const double *scale, Edge *edges,
+                              int64_t room) {
     int64_t count = 0;
-    for (int64_t i = 0; i < a->rows; i++) {
-        double own = scale[i], top = 0, sum = 0;
-        int64_t p = a->starts[i], end = a->starts[i + 1];
+    for (int64_t i = 0; i < a.rows; i++) {
+        int64_t p = a.starts[i], end = a.starts[i + 1];
         if (count + (end - p) > room) return -1;
         for (; p < end; p++) {
-            int64_t j = column_of(a, i, p);
-            double x = a->values[parts * p] * own * scale[j], size = fabs(x);
-            if (parts == 2) {
-                double y = a->values[2 * p + 1] * own * scale[j];
-                size = sqrt(x * x + y * y);
-            }
-            size = size < 2 ? size : 2;
-            size *= j != i;
-            top = size > top ? size : top, sum += size;
-            float weight = (float)(size * size);
-            /* Every edge is written and few are kept, which spares a branch that is hard to guess. */
+            int64_t j = column_of(&a, i, p);
+            if (sorted && j >= i) break;
+            float weight = (float)squared_coupling(&a, parts, scale, i, j, p);
+            /* An edge is written even if it is not kept, which spares a branch. */
             edges[count] = (Edge){(int32_t)i, (int32_t)j, weight};
             count += (j < i) & (weight >= LIGHTEST);
         }
-        strongest[i] = top, sums[i] = sum;
     }
     return count;
 }
 
-/* The edges of the lower triangle of S A S, and the largest and the sum of each row's couplings.
- * Returns their number, or -1 if there is no room for them. */
-TUNED static int64_t couplings(const Rows *a, const double *scale, Edge *edges, int64_t room,
-                               double *strongest, double *sums) {
-    return a->parts == 1 ? couplings_of(a, 1, scale, edges, room, strongest, sums)
-                         : couplings_of(a, 2, scale, edges, room, strongest, sums);
+/* The edges of the lower triangle of S A S. Returns their number, or -1 if they need more room. */
+TUNED static int64_t lower_edges(const Rows *a, int sorted, const double *scale, Edge *edges,
+                                 int64_t room) {
+    if (a->parts == 1 && sorted) return lower_edges_as(*a, 1, 1, scale, edges, room);
+    return lower_edges_as(*a, a->parts, sorted, scale, edges, room);
 }
 
 /* Kruskal's algorithm with a limit on the size of a tree. Node i has sizes[i] unknowns.
