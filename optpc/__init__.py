@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from optpc.auto import AutoPreconditioner as AutoPreconditioner
     from optpc.errors import ScalingWarning as ScalingWarning
     from optpc.io import read_matrix as read_matrix
     from optpc.optimize import optimal_scaling as optimal_scaling
@@ -24,6 +25,7 @@ _HOMES = {
     "ScalingWarning": "errors",
     "optimal_scaling": "optimize",
     "verify": "verification",
+    "AutoPreconditioner": "auto",
     "OptimalPreconditioner": "preconditioners",
     "LeastSquaresPreconditioner": "preconditioners",
     "lsqr": "solvers.least_squares",

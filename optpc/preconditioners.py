@@ -186,7 +186,7 @@ class LeastSquaresPreconditioner(_Preconditioner):
         require_number("damp", damp, "zero or a positive number", lambda x: 0 <= x < inf)
         if isinstance(A, Scaling):
             scaling = _unchanged(A, side, keywords)
-            if damp and not isclose(scaling.shift, _squared(damp), rel_tol=1e-6):
+            if damp and not isclose(scaling.shift, squared_damp(damp), rel_tol=1e-6):
                 raise ValueError(
                     f"this Scaling was not computed for damp={damp:g}. Leave damp= out to use it "
                     "as it is, or pass the matrix."
@@ -195,7 +195,7 @@ class LeastSquaresPreconditioner(_Preconditioner):
             if damp and keywords.get("shift"):
                 raise TypeError("damp= already means shift=damp**2. Pass only one of them.")
             if damp:
-                keywords["shift"] = _squared(damp)
+                keywords["shift"] = squared_damp(damp)
             scaling = _least_squares_scaling(A, side, keywords)
         shape = len(scaling.row), len(scaling.col)
         # The symmetric scaling of Aᴴ A is a scaling of the columns of A.
@@ -234,7 +234,7 @@ def _require_square(shape: tuple[int, int] | None) -> None:
         )
 
 
-def _squared(damp: float) -> float:
+def squared_damp(damp: float) -> float:
     square = float(damp) * float(damp)
     if not 0 < square < inf:
         raise ValueError(

@@ -15,6 +15,7 @@ LAYERS = [
     "__main__ cli plot gallery",
     "petsc",
     "solvers",
+    "auto",
     "preconditioners",
     "optimize",
     "final_check",

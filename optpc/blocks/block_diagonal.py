@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -124,6 +124,23 @@ class BlockDiagonal:
     def apply_gram(self, x: Array, out: Array | None = None, sign: float = 1.0) -> Array:
         """sign B Bᴴ x, in one pass over B."""
         return self._product(_GRAM, sign, x, out)
+
+    def vector_product(self, sign: int) -> Callable[[Array], Array]:
+        """x -> sign B Bᴴ x, or B x if `sign` is 0, for a vector of doubles of the right length.
+
+        A solver calls it in every iteration, so it does as little in Python as it can.
+        """
+        mode, factor, n = _GRAM if sign else _FORWARD, float(sign or 1), self.groups.unknowns
+        if kernels.native is None or self.dtype.kind == "c":
+            return lambda x: self._product(mode, factor, x, None)
+        apply, tiles = kernels.native.apply_tiles, self.tiles.for_kernel
+
+        def product(x: Array) -> Array:
+            image = np.empty(n)
+            apply(tiles, mode, factor, x if x.flags.carray else x.copy(), image)
+            return image
+
+        return product
 
     def _product(self, mode: int, sign: float, x: Array, out: Array | None) -> Array:
         if len(x) != self.groups.unknowns:

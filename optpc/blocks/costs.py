@@ -26,7 +26,7 @@ class Costs:
 
     def __init__(self, rows: Rows, *, definite: bool, least_squares: bool, caller: Caller) -> None:
         self._n, self._entries = rows.shape[1], rows.entries
-        self._definite, self._compiled = definite, kernels.native is not None
+        self._definite, self.compiled = definite, kernels.native is not None
         self._parts = 2 if rows.dtype.kind == "c" else 1
         self._interpreted = caller == "scipy"
         per_entry = (0.7 if rows.sparse else 0.25) * self._parts
@@ -38,18 +38,22 @@ class Costs:
     def stored_bytes(self, size: int) -> float:
         """What each application reads."""
         width = self._parts * self._mean(size) + 4
-        if not self._compiled:
+        if not self.compiled:
             return 12 * self._n * width
         return self._parts * self._n * width * (2 if self._definite else 8)
 
     def apply(self, size: int) -> float:
         if size == 1:
             return 0.4 * self._parts * self._n
-        if not self._compiled:
+        if not self.compiled:
             return 10_000 + self._n * (5 + 0.7 * self._parts * self._mean(size))
         stored = self.stored_bytes(size)
         per_byte = 0.06 if stored > _CACHE_BYTES else 0.037 if self._definite else 0.025
-        return (1_000 if self._interpreted else 2_000) + 1.8 * self._parts * self._n + per_byte * stored
+        return (
+            (1_000 if self._interpreted else 2_000)
+            + 1.8 * self._parts * self._n
+            + per_byte * stored
+        )
 
     def iteration(self, size: int) -> float:
         return self._rest + self.apply(size)
@@ -59,7 +63,7 @@ class Costs:
         if size == 1:
             return 0.0
         mean, rounds = self._mean(size), 1 if size <= 16 else 2 if size <= 64 else 3
-        if not self._compiled:
+        if not self.compiled:
             per_unknown = 1_000 + 60 * mean + 0.1 * self._parts**2 * mean**2
             return 1.5e6 * rounds + 60 * self._entries + self._n * per_unknown
         width = self._parts * mean

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -62,6 +63,12 @@ class BlockJacobi:
             return cast(Array, np.multiply(self.diagonal, x.T, None if out is None else out.T).T)
         return self.blocks.apply_gram(x, out, self.sign) if self.sign else self.blocks.apply(x, out)
 
+    def vector_product(self) -> Callable[[Array], Array]:
+        """`apply` with the least overhead, for a vector of doubles of the right length."""
+        if self.diagonal is not None:
+            return partial(np.multiply, self.diagonal)
+        return self.blocks.vector_product(self.sign)
+
     def apply_adjoint(self, x: Array, out: Array | None = None) -> Array:
         """Mᴴ x."""
         return self.apply(x, out) if self.sign else self.blocks.apply_adjoint(x, out)
@@ -69,7 +76,7 @@ class BlockJacobi:
 
 def jacobi(diagonal: Array, *, hermitian: bool) -> BlockJacobi:
     """Plain Jacobi. As in PETSc a zero counts as one, or as minus one among negative entries."""
-    sign = _sign(diagonal) if hermitian else 0
+    sign = diagonal_sign(diagonal) if hermitian else 0
     sizes = np.abs(diagonal)
     values = np.sqrt(sizes) if sign else diagonal
     values = 1 / np.where(sizes >= _TINY, values, 1.0)
@@ -96,7 +103,7 @@ def block_jacobi(
         diagonal = rows.squared_column_norms + shift if least_squares else rows.diagonal
         return jacobi(diagonal, hermitian=hermitian or least_squares)
     gram = gram_blocks(rows, groups, shift) if least_squares else None
-    sign = 1 if least_squares else _sign(rows.diagonal) if hermitian else 0
+    sign = 1 if least_squares else diagonal_sign(rows.diagonal) if hermitian else 0
     growth = min(_MOST_GROWTH, 0.01 / rows.epsilon ** (2 if least_squares else 1))
     if kernels.native is None:
         blocks = diagonal_blocks(rows, groups) if gram is None else gram
@@ -108,7 +115,7 @@ def block_jacobi(
     return BlockJacobi(BlockDiagonal.from_tiles(groups, tiles), sign, split, negative > 0)
 
 
-def _sign(diagonal: Array) -> int:
+def diagonal_sign(diagonal: Array) -> int:
     """The sign that the diagonal of a Hermitian matrix has throughout, or 0."""
     real = diagonal.real
     return 1 if real.min(initial=0) >= 0 else -1 if real.max() <= 0 else 0

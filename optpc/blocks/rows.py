@@ -15,7 +15,9 @@ class Rows:
     """A by rows, in double precision and without duplicates. It is copied only if it differs."""
 
     def __init__(self, A: DenseOrSparse, *, epsilon: float | None = None) -> None:
-        self.epsilon = epsilon or (float(np.finfo(A.dtype).eps) if A.dtype.kind in "fc" else EPSILON)
+        self.epsilon = epsilon or (
+            float(np.finfo(A.dtype).eps) if A.dtype.kind in "fc" else EPSILON
+        )
         """The precision of the data, below which a block cannot be told from a singular one."""
         self.dtype = np.dtype(complex if A.dtype.kind == "c" else float)
         self.shape: tuple[int, int] = A.shape

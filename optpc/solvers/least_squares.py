@@ -38,7 +38,7 @@ def lsqr(
     *,
     M: Any = None,
 ) -> tuple[Array, int, int, float, float, float, float, float, float, Array]:
-    """`scipy.sparse.linalg.lsqr` with a diagonal preconditioner.
+    """`scipy.sparse.linalg.lsqr` with a preconditioner.
 
     Solves ``min ‖A x - b‖² + damp² ‖x - x0‖²``. With Ā = [A; damp I] and r its residual, it
     stops once SciPy's test holds for the scaled system and, recomputed, for the user's own:
@@ -61,10 +61,10 @@ def lsqr(
         Print SciPy's log, which describes the scaled system.
     calc_var : bool
         Estimate the diagonal of inv(Āᴴ Ā), in the user's variables.
-    M : LeastSquaresPreconditioner, Scaling, or positive diagonal matrix or operator, optional
-        If n x n, it approximates inv(Āᴴ Ā), and its square root scales the columns. If A has many
+    M : AutoPreconditioner, LeastSquaresPreconditioner, Scaling or diagonal matrix, optional
+        If n x n, it approximates inv(Āᴴ Ā), and its factor scales the columns. If A has many
         solutions, the one returned then has the least ``‖M^(-1/2) (x - x0)‖``. If m x m, for a
-        wide A with no damping, it approximates inv(A Aᴴ), and its square root scales the rows.
+        wide A with no damping, it approximates inv(A Aᴴ), and its factor scales the rows.
 
     Returns
     -------
@@ -116,7 +116,7 @@ def lsqr(
         return _Pass._make(out[k] for k in (0, 1, 2, 4, 7, 5, 6, 9))
 
     rules = _Rules.checked(atol, btol, conlim, "iter_lim", 2 * n if iter_lim is None else iter_lim)
-    x, istop, itn, r, acond, var = _solve(system, iterate, rules)
+    x, istop, itn, r, acond, var = _solve(system, iterate, rules, variances=calc_var)
     arnorm = norm(r.slope) * r.norm
     return x, istop, itn, norm(r.vector[:m]), r.norm, system.norm, acond, arnorm, norm(x), var
 
@@ -134,7 +134,7 @@ def lsmr(
     *,
     M: Any = None,
 ) -> tuple[Array, int, int, float, float, float, float, float]:
-    """`scipy.sparse.linalg.lsmr` with a diagonal preconditioner.
+    """`scipy.sparse.linalg.lsmr` with a preconditioner.
 
     The problem, the stopping rule and the warnings are those of `optpc.lsqr`.
 
@@ -256,7 +256,7 @@ def _test_convergence(
 
 
 def _solve(
-    system: ScaledSystem, iterate: Callable[..., _Pass], rules: _Rules
+    system: ScaledSystem, iterate: Callable[..., _Pass], rules: _Rules, *, variances: bool = False
 ) -> tuple[Array, int, int, Residual, float, Array]:
     """Run SciPy's solver, and restart it with tighter tolerances until the user's tests hold."""
     x = system.x0.astype(system.dtype)
@@ -271,17 +271,17 @@ def _solve(
     atol, btol = asked[0] / on_a, asked[1] / on_b
     istop, least_miss, stalls = _LIMIT, inf, 0
     while iterations < rules.limit:
-        operator, scales = system.scaled_operator()
+        operator, to_step, to_variances = system.scaled_operator(variances=variances)
         rhs = system.weighted(r.vector / r.norm)
         weight = norm(rhs)
         limit = rules.limit - iterations
         done = iterate(operator, system.to_real(rhs / weight), atol, btol, rules.conlim, limit)
-        x = x + scales * system.from_real(done.step) * weight * r.norm
+        x = x + to_step(done.step) * weight * r.norm
         r = system.residual(x)
         iterations, acond = iterations + done.iterations, max(acond, float(done.acond))
         if done.var is not None and done.var.any():
             # Each pass estimates the variances from below.
-            var = np.maximum(var, scales * done.var.reshape(len(x), -1).sum(axis=1) * scales)
+            var = np.maximum(var, to_variances(done.var))
         cut_short = done.istop in (_CONLIM, _ROUNDING, _LIMIT)
         test = _test_convergence(system, rules, x, r, size)
         # A pass need not meet its own tolerances, which are tighter than the user's.

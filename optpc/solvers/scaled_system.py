@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import hypot, inf, log, sqrt
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg as sl
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from optpc.auto import AutoPreconditioner, least_squares_factor
+from optpc.blocks import BlockDiagonal
 from optpc.errors import warn
 from optpc.linalg.arrays import EPSILON, Array, stored_values
 from optpc.matrices import StoredMatrix, as_matrix, as_stored
@@ -20,6 +23,9 @@ _PROBES = 4
 # A miss costs a restart, which is dearer than a few more steps, so forecasts lean to the strict.
 _FORECAST_MARGIN, _MOST_FORECAST = 2.0, 1e3
 
+Factor: TypeAlias = Array | BlockDiagonal
+"""W with M = W Wᴴ: a positive vector that stands for a diagonal, or blocks."""
+
 
 def norm(vector: Array) -> float:
     """The 2-norm, without overflow or underflow."""
@@ -28,6 +34,14 @@ def norm(vector: Array) -> float:
 
 def _rms(vector: Array) -> float:
     return norm(vector) / sqrt(len(vector))
+
+
+def _times(W: Factor, x: Array) -> Array:
+    return W.apply(x) if isinstance(W, BlockDiagonal) else W * x
+
+
+def _adjoint_times(W: Factor, x: Array) -> Array:
+    return W.apply_adjoint(x) if isinstance(W, BlockDiagonal) else W * x
 
 
 class Residual(NamedTuple):
@@ -41,11 +55,41 @@ class Residual(NamedTuple):
     slope: Array
 
 
+class ScaledOperator(NamedTuple):
+    """What SciPy is given, and the maps from its solution and its variances to the user's."""
+
+    operator: LinearOperator
+    step: Callable[[Array], Array]
+    variances: Callable[[Array], Array]
+
+
+class _Variances:
+    """LSQR's estimate of the diagonal of inv(Aᴴ A), in the user's variables.
+
+    SciPy sums the squares of the scaled directions, from which those of a block's unknowns do not
+    follow. The directions are rebuilt here from its products: each is the new vector, less the
+    multiple of the last direction that makes their images orthogonal, with an image of norm one.
+    """
+
+    def __init__(self, n: int) -> None:
+        self.total = np.zeros(n)
+        self._last: tuple[Array, Array] | None = None
+
+    def add(self, direction: Array, image: Array) -> None:
+        if self._last is not None:
+            overlap = image @ self._last[1]
+            direction, image = direction - overlap * self._last[0], image - overlap * self._last[1]
+        if size := norm(image):
+            self._last = direction / size, image / size
+            self.total += np.abs(self._last[0]) ** 2
+
+
 class ScaledSystem:
     """``min ‖A x - b‖² + damp² ‖x - x0‖²``, with the scales that M stands for.
 
     The damping is written out as rows below A, so that it acts on the user's variables and not
-    on the scaled ones. At most one of `row` and `col` differs from one.
+    on the scaled ones. The scaled matrix is ``rowᴴ [A; damp I] col``, and at most one of the two
+    factors differs from one.
     """
 
     def __init__(self, A: Any, b: Any, damp: float, x0: Any, M: Any) -> None:
@@ -56,10 +100,11 @@ class ScaledSystem:
         m, n = self.shape
         self.b = _as_vector("b", b, m, "rows")
         self.x0 = np.zeros(n) if x0 is None else _as_vector("x0", x0, n, "columns")
-        self.dtype = np.result_type(matrix.dtype, self.b, self.x0)
         M = LeastSquaresPreconditioner(M) if isinstance(M, Scaling) else M
         self._scaling = M.scaling if isinstance(M, LeastSquaresPreconditioner) else None
         self.row, self.col = _scales(M, self.shape, damp)
+        factor = self.col if self.row is None else self.row
+        self.dtype = np.result_type(matrix.dtype, self.b, self.x0, factor.dtype)
         if isinstance(matrix, StoredMatrix):
             size = norm(stored_values(matrix.entries).ravel("K"))
         else:
@@ -77,6 +122,8 @@ class ScaledSystem:
         It takes the final residual to be spread evenly over the scaled coordinates. It only
         saves restarts: convergence is judged on the recomputed residual.
         """
+        if isinstance(self.row, BlockDiagonal) or isinstance(self.col, BlockDiagonal):
+            return 1.0, 1.0
         if self._scaling is None:
             return 1.0, 1.0
         m, n = self.shape
@@ -113,10 +160,10 @@ class ScaledSystem:
 
     def weighted(self, vector: Array) -> Array:
         """A residual in the units of the scaled rows."""
-        return vector if self.row is None else self.row * vector
+        return vector if self.row is None else _adjoint_times(self.row, vector)
 
-    def scaled_operator(self) -> tuple[LinearOperator, Array]:
-        """``diag(row) [A; damp I] diag(scales)`` with a norm near one, and those scales.
+    def scaled_operator(self, *, variances: bool = False) -> ScaledOperator:
+        """``rowᴴ [A; damp I] col``, divided so that its norm is near one.
 
         SciPy's stopping tests hold absolute thresholds, which the norm keeps out of play. The
         operator is real, on interleaved real and imaginary parts if need be: the iterates are the
@@ -124,18 +171,35 @@ class ScaledSystem:
         """
         m, n = self.shape
         probe = np.random.default_rng(0).standard_normal(n)
-        gain = norm(self.weighted(self._forward(self.col * probe))) / norm(probe)
-        scales = self.col / (gain or 1.0)
+        gain = norm(self.weighted(self._forward(_times(self.col, probe)))) / norm(probe) or 1.0
+        col, shrink = self.col, 1 / gain
+        scales = None if isinstance(col, BlockDiagonal) else col / gain
+        tracker = _Variances(n) if variances and scales is None else None
+
+        def step(y: Array) -> Array:
+            y = self.from_real(y)
+            return shrink * _times(col, y) if scales is None else scales * y
 
         def matvec(y: Array) -> Array:
-            return self.to_real(self.weighted(self._forward(scales * self.from_real(y))))
+            image = self.to_real(self.weighted(self._forward(x := step(y))))
+            if tracker:
+                tracker.add(x, image)
+            return image
 
         def rmatvec(y: Array) -> Array:
-            return self.to_real(scales * self._backward(self.weighted(self.from_real(y))))
+            y = self.from_real(y)
+            x = self._backward(y if self.row is None else _times(self.row, y))
+            return self.to_real(shrink * _adjoint_times(col, x) if scales is None else scales * x)
+
+        def users_variances(var: Array) -> Array:
+            if scales is None:
+                return tracker.total if tracker else np.zeros(n)
+            return np.asarray(scales * var.reshape(n, -1).sum(axis=1) * scales)
 
         parts = 2 if self.dtype.kind == "c" else 1
         shape = parts * (m + n if self.damp else m), parts * n
-        return LinearOperator(shape, matvec, rmatvec, dtype=float), scales
+        operator = LinearOperator(shape, matvec, rmatvec, dtype=float)
+        return ScaledOperator(operator, step, users_variances)
 
     def to_real(self, vector: Array) -> Array:
         return np.ascontiguousarray(vector, self.dtype).view(float)
@@ -163,12 +227,16 @@ def _as_vector(name: str, values: Any, length: int, lines: str) -> Array:
     return vector
 
 
-def _scales(M: Any, shape: tuple[int, int], damp: float) -> tuple[Array | None, Array]:
-    """The row scales, if any, and the column scales, whose squares M holds."""
+def _scales(M: Any, shape: tuple[int, int], damp: float) -> tuple[Factor | None, Factor]:
+    """The factor of M, for the rows or for the columns."""
     m, n = shape
     if M is None:
         return None, np.ones(n)
-    if isinstance(M, LeastSquaresPreconditioner):
+    scales: Factor
+    if isinstance(M, AutoPreconditioner):
+        scales, on_rows = least_squares_factor(M)
+        shift = M.damp**2
+    elif isinstance(M, LeastSquaresPreconditioner):
         on_rows = M.scaling.side == "left"
         scales = M.scaling.row if on_rows else M.scaling.col
         # A shift that the user chose for a tall A is a remedy for its condition, not damping.
@@ -176,20 +244,25 @@ def _scales(M: Any, shape: tuple[int, int], damp: float) -> tuple[Array | None, 
     else:
         scales, shift = np.sqrt(_positive_diagonal(M)), 0.0
         on_rows = len(scales) == m != n
-    if on_rows and len(scales) == m >= n:
+    size = scales.groups.unknowns if isinstance(scales, BlockDiagonal) else len(scales)
+    is_auto = isinstance(M, AutoPreconditioner)
+    maker = (
+        "AutoPreconditioner(A, least_squares=True" if is_auto else "LeastSquaresPreconditioner(A"
+    )
+    if on_rows and size == m >= n:
         raise ValueError(
             f"M is {m} x {m} and scales the rows of A, which would change the least-squares "
-            f"solution. Pass an {n} x {n} M, such as LeastSquaresPreconditioner(A)."
+            f"solution. Pass an {n} x {n} M, such as {maker})."
         )
-    if len(scales) != (m if on_rows else n):
+    if size != (m if on_rows else n):
         raise ValueError(
-            f"M is {len(scales)} x {len(scales)}, and was made for another matrix than this "
-            f"{m} x {n} A. Pass LeastSquaresPreconditioner(A)."
+            f"M is {size} x {size}, and was made for another matrix than this "
+            f"{m} x {n} A. Pass {maker})."
         )
     if on_rows and damp:
         raise ValueError(
             f"M scales the rows of A, which would change the solution with damp={damp:g}. "
-            f"Pass LeastSquaresPreconditioner(A, damp={damp:g})."
+            f"Pass {maker}, damp={damp:g})."
         )
     if shift and not damp:
         warn(

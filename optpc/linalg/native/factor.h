@@ -1,9 +1,5 @@
 /* Solves with P A P' = L D L', and the size of L before it is computed. */
 
-/* For the inner products of Lanczos, in module.c. */
-typedef double lanes_double __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)),
-                                           may_alias));
-
 typedef struct {
     Csr upper;            /* L' without its unit diagonal, which is L by columns */
     const double *pivots; /* D */

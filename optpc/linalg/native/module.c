@@ -44,13 +44,16 @@ typedef struct {
 #include "block_inverse.h"
 
 TUNED static double dot(const double *x, const double *y, int64_t n) {
-    lanes_double sums = {0};
+    vector_double low = {0}, high = {0};
     double sum = 0;
     int64_t i = 0;
-    for (; i + LANES <= n; i += LANES)
-        sums += *(const lanes_double *)(x + i) * *(const lanes_double *)(y + i);
+    for (; i + 8 <= n; i += 8) {
+        low += *(const vector_double *)(x + i) * *(const vector_double *)(y + i);
+        high += *(const vector_double *)(x + i + 4) * *(const vector_double *)(y + i + 4);
+    }
     for (; i < n; i++) sum += x[i] * y[i];
-    for (int lane = 0; lane < LANES; lane++) sum += sums[lane];
+    for (int lane = 0; lane < 4; lane++) sum += low[lane];
+    for (int lane = 0; lane < 4; lane++) sum += high[lane];
     return sum;
 }
 
