@@ -13,7 +13,7 @@ from optpc.blocks import BlockDiagonal, BlockJacobi, Choice, Groups, choose
 from optpc.blocks.choice import checked_solves
 from optpc.blocks.factoring import jacobi
 from optpc.blocks.rows import Rows
-from optpc.linalg.arrays import Array, DenseOrSparse
+from optpc.linalg.arrays import Array
 from optpc.linalg.diagonal import estimate_diagonal
 from optpc.matrices import Matrix, StoredMatrix, as_matrix
 from optpc.options import require_number
@@ -21,7 +21,6 @@ from optpc.preconditioners import squared_damp
 
 # Blocks only approximate A, so an asymmetry below this is better ignored: M then stays definite.
 _HARMLESS_ASYMMETRY = 1e-4
-_PROBE = np.random.default_rng(0).uniform(1, 2, 1021)
 _DOUBLE = np.dtype(float)
 
 
@@ -121,7 +120,7 @@ class AutoPreconditioner(LinearOperator):  # type: ignore[misc]
                 rows,
                 solves=solves,
                 blocks=blocks,
-                hermitian=least_squares or _is_hermitian(rows.matrix, rows.diagonal, tolerance),
+                hermitian=least_squares or rows.is_hermitian(tolerance),
                 least_squares=bool(least_squares),
                 shift=shift,
             )
@@ -220,17 +219,6 @@ def least_squares_factor(M: AutoPreconditioner) -> tuple[BlockDiagonal | Array, 
 def _epsilon(dtype: Any) -> float:
     is_inexact = isinstance(dtype, np.dtype) and dtype.kind in "fc"
     return float(max(np.finfo(dtype if is_inexact else float).eps, np.finfo(float).eps))
-
-
-def _is_hermitian(A: DenseOrSparse, diagonal: Array, tolerance: float) -> bool:
-    """Whether A and its adjoint agree on one vector in every row, scaled to a unit diagonal."""
-    scale = np.sqrt(np.abs(diagonal))
-    scale[scale == 0] = scale.max() or 1
-    with np.errstate(all="ignore"):
-        probe = np.resize(_PROBE, len(scale)) / scale
-        image = A @ probe
-        skew = np.abs(image - (A.T @ probe).conj())
-        return bool((skew <= tolerance * (scale + np.abs(image))).all())
 
 
 def _without_entries(

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.blocks.groups import Groups
+from optpc.blocks.rows import c_array
 from optpc.linalg import kernels
 from optpc.linalg.arrays import Array, DenseOrSparse, empty_block
 
@@ -46,7 +47,7 @@ class BlockDiagonal:
             raise ValueError(f"the blocks have {groups.offsets[-1]} entries, not {values.shape}.")
         self.groups, self.triangular, self.compact = groups, triangular, compact
         self.dtype = np.dtype(complex if values.dtype.kind == "c" else float)
-        self.values = np.require(values, self.dtype, "CA")
+        self.values = c_array(values, self.dtype)
 
     @classmethod
     def from_stacks(
@@ -150,8 +151,7 @@ class BlockDiagonal:
         else:
             # To a real B, complex vectors are twice as many real ones.
             dtype = complex if x.dtype.kind == "c" else self.dtype
-            if x.dtype != dtype or not x.flags.carray:
-                x = np.require(x, dtype, "CA")
+            x = c_array(x, dtype)
             image = out if out is not None and _can_receive(out, x) else np.empty(x.shape, dtype)
             kernels.native.apply_tiles(self.tiles.for_kernel, mode, sign, x, image)
         if out is None or out is image:

@@ -16,20 +16,23 @@ import numpy as np
 from optpc.blocks.costs import Caller, Costs
 from optpc.blocks.couplings import Couplings
 from optpc.blocks.factoring import BlockJacobi, block_jacobi, diagonal_sign, jacobi
-from optpc.blocks.grouping import Agglomeration, checked_groups, factoring_bytes
+from optpc.blocks.grouping import checked_groups, factoring_bytes, strongly_coupled
 from optpc.blocks.rows import Rows
 from optpc.blocks.trials import TrialSolver
 from optpc.linalg.arrays import DenseOrSparse
 from optpc.linalg.memory import fits
 from optpc.spelling import option
 
-# What a solve may spend on the set-up: so much that an easy system loses little.
-_PRODUCTS, _ITERATIONS, _NANOSECONDS = 25, 5, 300_000
+# What a solve may spend on grouping and factoring: so much that an easy system loses little.
+_PRODUCTS, _ITERATIONS, _NANOSECONDS = 20, 5, 250_000
 # The forecast is rough, so blocks must promise at most this share of Jacobi's time.
 _WORTHWHILE = 0.9
 # Blocks of size b take about b ** -decay of Jacobi's iterations. On real matrices the decay is
 # near the strength of the couplings less _USELESS, and beyond _SMALL it is at most _LATE_DECAY.
 _USELESS, _SMALL, _LATE_DECAY, _MOST_DECAY = 0.2, 16, 0.25, 0.5
+# A size must not slow a solve by more than _MOST_LOSS even if the decay is this much lower.
+# Where most rows are diagonally dominant, as in diffusion, the decay is more reliable.
+_DOUBT, _DOUBT_IF_DOMINANT, _MOST_LOSS = 0.15, 0.05, 1.15
 # Unless A is definite, couplings this strong mean that its diagonal does not lead, and then so
 # many bad blocks mean the same. Blocks are as likely to hurt as to help there.
 _UNRULY_STRENGTH, _UNRULY_SHARE = 0.9, 0.1
@@ -38,6 +41,7 @@ _LARGEST_UNTRIED = 256
 _SOLVES_FOR_A_TRIAL = 10
 # The blocks may take this many times the memory of A, and while factoring at least so many bytes.
 _MEMORY_OVER_A, _FREE_BYTES = 10, 1e9
+_TRIFLING_BYTES = 1e7
 _MOST_SOLVES = 1e9
 
 
@@ -122,19 +126,21 @@ class _Search:
             return self._jacobi("there is nothing to group")
         if not sizes:
             slow = "" if costs.compiled else "without the compiled kernels, "
-            return self._jacobi(f"{slow}finding blocks would take too long for {self._solves}")
+            return self._jacobi(f"{slow}blocks take too much time or memory for {self._solves}")
         self.graph = Couplings(self.rows, effort=min(solves, 16), **self.kind)
         strongest, sums = self.graph.survey()
         # The fourth power gives weight to the few strong couplings that set the condition number.
-        strength = float(np.mean(strongest**4)) ** 0.25
+        squares = strongest * strongest
+        strength = (float(squares @ squares) / len(squares)) ** 0.25
         found = f"the couplings have a strength of {strength:.2f}"
         if not self.sign and strength >= _UNRULY_STRENGTH:
             return self._jacobi(f"{found}, so the diagonal does not lead, and blocks may hurt")
         self.iterations = _expected_iterations(self.n, float(sums.max()))
         self.decay = min(max(strength - _USELESS, 0.0), _MOST_DECAY)
-        best = min((s for s in sizes if s <= _LARGEST_UNTRIED), key=self._forecast)
+        self.doubt = _DOUBT_IF_DOMINANT if 2 * np.count_nonzero(sums <= 1.1) > len(sums) else _DOUBT
+        best = next(filter(self._is_safe, sorted(sizes, key=self._forecast)), 1)
         count = int(solves // _SOLVES_FOR_A_TRIAL) if trials and self.sign else 0
-        if count >= 2 and (tried := self._by_trials(sizes, best, count)):
+        if count >= 2 and (tried := self._by_trials(sizes, max(best, sizes[0]), count)):
             return tried
         share = self._forecast(best) / self._forecast(1)
         if share > _WORTHWHILE:
@@ -157,7 +163,7 @@ class _Search:
     def _factor(self, size: int) -> BlockJacobi:
         if size == 1:
             return jacobi(self.diagonal, hermitian=self.kind["hermitian"])
-        return block_jacobi(self.rows, Agglomeration(self.graph).grow_to(size), **self.kind)
+        return block_jacobi(self.rows, strongly_coupled(self.graph, size), **self.kind)
 
     def _affordable_sizes(self, budget: float) -> list[int]:
         """8, 16, 32, ... and last all the unknowns, as far as time and memory allow."""
@@ -166,18 +172,19 @@ class _Search:
         size = min(8, self.n)
         while size not in sizes and self.costs.set_up(size) <= budget:
             peak = factoring_bytes(self.n * size, size, self.rows.dtype)
-            if sizes and (peak > max(room, _FREE_BYTES) or not fits(peak)):
+            if peak > _TRIFLING_BYTES and (peak > max(room, _FREE_BYTES) or not fits(peak)):
                 break
             sizes.append(size)
             size = min(2 * size, self.n)
         return sizes
 
-    def _share_of_iterations(self, size: int) -> float:
-        late = max(size / _SMALL, 1) ** -min(self.decay, _LATE_DECAY)
-        return float(min(size, _SMALL) ** -self.decay * late)
+    def _is_safe(self, size: int) -> bool:
+        share = _share_of_iterations(size, max(self.decay - self.doubt, 0))
+        slowdown = share * self.costs.iteration(size) / self.costs.iteration(1)
+        return size <= _LARGEST_UNTRIED and slowdown <= _MOST_LOSS
 
     def _forecast(self, size: int) -> float:
-        iterations = self.iterations * self._share_of_iterations(size)
+        iterations = self.iterations * _share_of_iterations(size, self.decay)
         return self._total(size, min(iterations, 3) if size >= self.n else iterations)
 
     def _total(self, size: int, iterations: float) -> float:
@@ -228,6 +235,11 @@ class _Search:
             f"the quickest for {self._solves} among the sizes {names}, "
             f"with {counts[best]:,} iterations in a trial solve",
         )
+
+
+def _share_of_iterations(size: int, decay: float) -> float:
+    late = max(size / _SMALL, 1) ** -min(decay, _LATE_DECAY)
+    return float(min(size, _SMALL) ** -decay * late)
 
 
 def _expected_iterations(n: int, most_row_sum: float) -> float:

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from typing import Literal
 
+from optpc.blocks.grouping import round_limits
 from optpc.blocks.rows import Rows
 from optpc.linalg import kernels
 
 Caller = Literal["scipy", "compiled"]
 
-# Blocks beyond this many bytes come from main memory in every iteration.
-_CACHE_BYTES = 24e6
+# Once an iteration reads more bytes than this, the blocks come from main memory.
+_CACHE_BYTES = 16e6
 # A group is about this full, for its size limit.
 _FILL = 0.9
 
@@ -32,6 +33,7 @@ class Costs:
         per_entry = (0.7 if rows.sparse else 0.25) * self._parts
         call = 4_000 if self._interpreted else 200
         self.product = (call + per_entry * rows.entries) * (2 if least_squares else 1)
+        self._other_bytes = self._parts * (12 * rows.entries + 48 * self._n)
         vectors = (3.0 if self._interpreted else 1.5) * self._parts * self._n
         self._rest = self.product + vectors + (10_000 if self._interpreted else 1_000)
 
@@ -48,7 +50,9 @@ class Costs:
         if not self.compiled:
             return 10_000 + self._n * (5 + 0.7 * self._parts * self._mean(size))
         stored = self.stored_bytes(size)
-        per_byte = 0.06 if stored > _CACHE_BYTES else 0.037 if self._definite else 0.025
+        per_byte = 0.037 if self._definite else 0.025
+        if stored + self._other_bytes > _CACHE_BYTES:
+            per_byte = 0.06
         return (
             (1_000 if self._interpreted else 2_000)
             + 1.8 * self._parts * self._n
@@ -62,12 +66,12 @@ class Costs:
         """Grouping and factoring."""
         if size == 1:
             return 0.0
-        mean, rounds = self._mean(size), 1 if size <= 16 else 2 if size <= 64 else 3
+        mean, rounds = self._mean(size), len(round_limits(size))
         if not self.compiled:
             per_unknown = 1_000 + 60 * mean + 0.1 * self._parts**2 * mean**2
             return 1.5e6 * rounds + 60 * self._entries + self._n * per_unknown
         width = self._parts * mean
-        grouping = (3.0 if rounds == 1 else 6.5) * self._entries + 8 * rounds * self._n
+        grouping = (4.0 if rounds == 1 else 8.0) * self._entries + 8 * rounds * self._n
         # A block that outgrows the cache is factored at half the speed.
         cubic = (0.012 if width <= 1024 else 0.024) if self._definite else 0.15
         factoring = 1.5 * self._entries + self._parts * self._n * (25 + width + cubic * width**2)

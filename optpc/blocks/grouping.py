@@ -15,42 +15,32 @@ from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.linalg.memory import require_memory
 from optpc.spelling import option
 
-# Single entries are the best guide for small groups. Beyond this size they leave groups long and
-# thin, and the summed couplings between whole groups do better.
-_BY_SINGLE_ENTRIES = 16
-_GROWTH_IN_A_ROUND = 4
+# Single entries are the best guide for small groups. Beyond the first size they leave groups long
+# and thin, so the last rounds join whole groups by their summed couplings. The first round may
+# then go up to the second size.
+_IN_ONE_ROUND, _IN_A_FIRST_ROUND, _GROWTH_IN_A_ROUND = 16, 32, 4
 # The ranking of native/grouping.h: 32 levels for each factor of two, down from the heaviest.
 _HEAVIEST, _LEVELS = np.float32(15.5), 1024
 
 
-class Agglomeration:
-    """Groups that start as single unknowns, and grow round by round."""
+def round_limits(size: int) -> list[int]:
+    """The limit on a group in each round, ending with `size`."""
+    limits = [size]
+    while limits[0] > (_IN_ONE_ROUND if len(limits) == 1 else _IN_A_FIRST_ROUND):
+        limits.insert(0, -(-limits[0] // _GROWTH_IN_A_ROUND))
+    return limits
 
-    def __init__(self, graph: Couplings) -> None:
-        self._edges, self._unknowns = graph.edges, graph.unknowns
-        self._groups: Groups | None = None
-        self._last_round: Array | None = None
-        self.limit = 1
 
-    def grow_to(self, size: int) -> Groups:
-        """Groups of at most `size`, in as many rounds as serve that size best."""
-        limits = [size]
-        while limits[-1] > max(_BY_SINGLE_ENTRIES, _GROWTH_IN_A_ROUND * self.limit):
-            limits.append(-(-limits[-1] // _GROWTH_IN_A_ROUND))
-        for limit in reversed(limits):
-            groups = self.join(limit)
-        return groups
-
-    def join(self, limit: int) -> Groups:
-        """One round: go through the edges from the heaviest down, and join what stays in size."""
-        before = self._groups
-        sizes = np.ones(self._unknowns, np.int64) if before is None else before.sizes
-        if before is not None and self._last_round is not None:
-            self._edges = _contract(self._edges, self._last_round, before.count)
-        self._last_round = labels = _join(self._edges, sizes, limit)
-        self._groups = Groups(labels if before is None else labels[before.labels])
-        self.limit = limit
-        return self._groups
+def strongly_coupled(graph: Couplings, size: int) -> Groups:
+    """Groups of at most `size`. A round goes down the edges by weight, and joins all that fit."""
+    first, *later = round_limits(size)
+    edges = graph.edges
+    groups = Groups(labels := _join(edges, np.ones(graph.unknowns, np.int64), first))
+    for limit in later:
+        edges = _contract(edges, labels, groups.count)
+        labels = _join(edges, groups.sizes, limit)
+        groups = Groups(labels[groups.labels])
+    return groups
 
 
 def checked_groups(
@@ -81,7 +71,7 @@ def checked_groups(
         graph = Couplings(
             Rows.of(A), hermitian=hermitian, least_squares=least_squares, shift=shift, effort=8
         )
-        groups = Agglomeration(graph).grow_to(min(int(blocks), n))
+        groups = strongly_coupled(graph, min(int(blocks), n))
     require_memory(
         factoring_bytes(groups.offsets[-1], groups.largest, getattr(A, "dtype", float)),
         f"Inverting blocks of up to {groups.largest:,} unknowns",

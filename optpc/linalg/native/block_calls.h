@@ -37,6 +37,15 @@ static PyObject *none_or_no_memory(int done) {
     Py_RETURN_NONE;
 }
 
+static PyObject *call_skew_product(PyObject *self, PyObject *args) {
+    Rows a;
+    double *x, *image, *skew;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&", as_rows, &a, ARRAY(x), ARRAY(image), ARRAY(skew)))
+        return NULL;
+    WITHOUT_GIL(skew_product(&a, x, image, skew));
+    Py_RETURN_NONE;
+}
+
 static PyObject *call_row_couplings(PyObject *self, PyObject *args) {
     Rows a;
     double *scale, *strongest, *sums;
@@ -157,6 +166,7 @@ static PyObject *call_apply_tiles(PyObject *self, PyObject *args) {
 
 #define BLOCK_METHODS                                                  \
     {"row_couplings", call_row_couplings, METH_VARARGS, NULL},         \
+        {"skew_product", call_skew_product, METH_VARARGS, NULL},       \
         {"lower_edges", call_lower_edges, METH_VARARGS, NULL},         \
         {"join", call_join, METH_VARARGS, NULL},                       \
         {"contract", call_contract, METH_VARARGS, NULL},               \

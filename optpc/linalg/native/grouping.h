@@ -34,6 +34,22 @@ INLINE int level_of(float weight) {
     return level < LEVELS ? (int)level : LEVELS - 1;
 }
 
+/* image = A x and skew = A x - A' x for a real x, in one pass over a square A. */
+TUNED static void skew_product(const Rows *matrix, const double *restrict x, double *restrict image,
+                               double *restrict skew) {
+    const Rows a = *matrix;
+    for (int part = 0; part < a.parts; part++)
+        for (int64_t i = 0; i < a.rows; i++) {
+            double sum = 0, own = part ? x[i] : -x[i];
+            for (int64_t p = a.starts[i], end = a.starts[i + 1]; p < end; p++) {
+                int64_t j = column_of(&a, i, p);
+                double value = a.values[a.parts * p + part];
+                sum += value * x[j], skew[a.parts * j + part] += value * own;
+            }
+            image[a.parts * i + part] = sum, skew[a.parts * i + part] += sum;
+        }
+}
+
 INLINE double squared_coupling(const Rows *a, int parts, const double *scale, int64_t i, int64_t j,
                                int64_t p) {
     double x = a->values[parts * p] * scale[i] * scale[j], square = x * x;
@@ -121,28 +137,30 @@ static int join(const Edge *edges, int64_t count, int64_t nodes, const int64_t *
  * `high` and then by first appearance. `merged` has room for `count`. Returns -1 without memory. */
 static int64_t contract(const Edge *edges, int64_t count, const int32_t *labels, int64_t groups,
                         Edge *merged) {
-    int64_t *first = PyMem_RawCalloc(2 * (size_t)groups + 2, sizeof(int64_t));
+    int64_t *first = PyMem_RawCalloc(2 * (size_t)groups + 3, sizeof(int64_t));
     if (!first) return -1;
-    int64_t *slot = first + groups + 2, kept = 0;
-    /* Edges inside a group are sorted too, and dropped afterwards: that needs no branch here. */
+    int64_t *slot = first + groups + 3, kept = 0;
+    /* No branch below depends on an edge, since none could be guessed. So the edges inside a group
+     * are sorted too, to the end, and every edge is added to a slot, which may be a new one. */
     for (int64_t e = 0; e < count; e++) {
-        int32_t a = labels[edges[e].high], b = labels[edges[e].low];
-        first[(a > b ? a : b) + 2]++;
+        int32_t a = labels[edges[e].high], b = labels[edges[e].low], high = a > b ? a : b;
+        first[high + (a == b) * (groups - high) + 2]++;
     }
     for (int64_t g = 0; g < groups; g++) first[g + 2] += first[g + 1];
     for (int64_t e = 0; e < count; e++) {
         int32_t a = labels[edges[e].high], b = labels[edges[e].low], high = a > b ? a : b;
-        merged[first[high + 1]++] = (Edge){high, a ^ b ^ high, edges[e].weight};
+        int64_t at = first[high + (a == b) * (groups - high) + 1]++;
+        merged[at] = (Edge){high, a ^ b ^ high, edges[e].weight};
     }
-    for (int64_t g = 0; g < groups; g++) {
-        int64_t begin = kept;
-        for (int64_t e = first[g]; e < first[g + 1]; e++) {
+    for (int64_t g = 0; g < groups; g++)
+        for (int64_t begin = kept, e = first[g]; e < first[g + 1]; e++) {
             Edge edge = merged[e];
-            if (edge.low == g) continue;
-            if (slot[edge.low] > begin) merged[slot[edge.low] - 1].weight += edge.weight;
-            else merged[kept++] = edge, slot[edge.low] = kept;
+            int64_t known = slot[edge.low], is_new = known <= begin;
+            merged[kept] = (Edge){edge.high, edge.low, 0};
+            kept += is_new;
+            slot[edge.low] = known += is_new * (kept - known);
+            merged[known - 1].weight += edge.weight;
         }
-    }
     PyMem_RawFree(first);
     return kept;
 }

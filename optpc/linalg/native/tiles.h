@@ -70,6 +70,8 @@ INLINE void block_times_vector(const Bits *tile, int64_t panels, int triangular,
     for (int64_t p = 0; p < panels; p++) {
         int64_t height = triangular ? p + 1 : panels;
         Quad t = in[p];
+        /* In large blocks the processor's prefetching falls behind, as each panel is read twice. */
+        for (int64_t q = 0; panels > 4 && q < height * step; q += 2) __builtin_prefetch(tile + q + 64);
         if (mode & ADJOINT) {
             Quad sums[4];
             for (int c = 0; c < 4; c++) sums[c] = tile_column(tile, compact, c) * in[0];
