@@ -24,7 +24,7 @@ from optpc.linalg.memory import fits
 from optpc.spelling import option
 
 # What a solve may spend on grouping and factoring: so much that an easy system loses little.
-_PRODUCTS, _ITERATIONS, _NANOSECONDS = 20, 5, 250_000
+_PRODUCTS, _ITERATIONS, _NANOSECONDS = 16, 5, 300_000
 # The forecast is rough, so blocks must promise at most this share of Jacobi's time.
 _WORTHWHILE = 0.9
 # Blocks of size b take about b ** -decay of Jacobi's iterations. On real matrices the decay is
@@ -205,6 +205,7 @@ class _Search:
             nonlocal best, chosen
             # The set-up of the best so far is paid already, and that of this size is not.
             allowed = self._total(best, counts[best]) - self.costs.set_up(best)
+            allowed /= _WORTHWHILE if size == 1 else 1
             limit = (allowed - self.costs.set_up(size)) / self.solves / self.costs.iteration(size)
             # Short of holding everything, larger blocks hardly ever save more than in proportion.
             hopeless = 1 < size < self.n and limit < counts[best] * min(best / size, 0.7)
