@@ -124,7 +124,7 @@ class AutoPreconditioner(LinearOperator):  # type: ignore[misc]
                 least_squares=bool(least_squares),
                 shift=shift,
             )
-        dtype = choice.inverse.blocks.dtype
+        dtype: Any = choice.inverse.blocks.dtype
         if epsilon > 1e-10:
             dtype = np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
         self._start(choice, dtype, "A A^H" if on_rows else "A^H A" if least_squares else "A", damp)

@@ -146,6 +146,9 @@ class _Search:
         if share > _WORTHWHILE:
             return self._jacobi(f"{found}, and blocks would not repay their cost in {self._solves}")
         inverse = self._factor(best)
+        # Large blocks of an indefinite matrix are nearly singular by chance, and then do harm.
+        while inverse.indefinite and best > sizes[0]:
+            inverse = self._factor(best := max(best // 4, sizes[0]))
         if _is_unruly(inverse):
             return self._jacobi("A is not definite, and many blocks lack the signs of its diagonal")
         return Choice(

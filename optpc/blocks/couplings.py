@@ -131,4 +131,4 @@ def _spread(count: int, among: int) -> Array:
         return np.arange(among, dtype=np.int64)
     k = np.arange(count)
     places = (k + np.modf(k * _GOLDEN_RATIO)[0]) * (among / max(count, 1))
-    return np.minimum(places.astype(np.int64), among - 1)
+    return np.asarray(np.minimum(places, among - 1), np.int64)

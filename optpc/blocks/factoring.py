@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class BlockJacobi:
     def apply(self, x: Array, out: Array | None = None) -> Array:
         """M x, for a vector or for an array with one row for each unknown. `out` may be x."""
         if self.diagonal is not None:
-            return cast(Array, np.multiply(self.diagonal, x.T, None if out is None else out.T).T)
+            return np.multiply(self.diagonal, x.T, None if out is None else out.T).T
         return self.blocks.apply_gram(x, out, self.sign) if self.sign else self.blocks.apply(x, out)
 
     def vector_product(self) -> Callable[[Array], Array]:

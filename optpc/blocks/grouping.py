@@ -107,6 +107,7 @@ def _labelled(blocks: Any, n: int) -> Groups:
 
 def _join(edges: Array, sizes: Array, limit: int) -> Array:
     """A label for each node, numbered in the order of the groups' first nodes."""
+    labels: Array
     if kernels.native is not None:
         labels = np.empty(len(sizes), np.int32)
         kernels.native.join(edges, len(edges), len(sizes), sizes, limit, labels)
