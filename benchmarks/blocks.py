@@ -8,6 +8,7 @@ from benchmarks import elements, harness, meshes
 from optpc.blocks import block_jacobi, checked_groups
 from optpc.blocks.costs import Costs
 from optpc.blocks.rows import Rows
+from optpc.linalg.arrays import empty_block
 
 KINDS = {
     "cells": lambda n: meshes.cells(round(n ** (1 / 3)), 2.5),
@@ -34,19 +35,25 @@ def growth():
 
 def bandwidth():
     """Bytes that must be read or written once, per second. A copy counts both."""
-    A = elements.poisson(1_000_000)
     source, target = np.ones((2, 30_000_000))
     copy = 2 * source.nbytes / seconds(np.copyto, target, source)
-    harness.print_header("block", "vectors", "ms", "GB/s", "a copy, GB/s", "share")
-    for size in (4, 8, 16, 32, 64):
-        M = block_jacobi(A, checked_groups(size, A))
-        for width in (1, 16) if size in (8, 32) else (1,):
-            x, y = np.ones((2, A.shape[0], width))
-            taken = seconds(M.apply, x, y)
-            indices = M.groups.order.nbytes + M.groups.starts.nbytes
-            rate = (M.blocks.tiles.nbytes + indices + x.nbytes + y.nbytes) / taken
-            cells = 1e3 * taken, rate / 1e9, copy / 1e9, f"{rate / copy:.0%}"
-            harness.print_row(str(size), str(width), *cells)
+    harness.print_header(
+        "matrix", "block", "vectors", "ms", "GB/s", "over a copy's", "over A @ x's"
+    )
+    for kind, build in KINDS.items():
+        A = build(1_000_000)
+        stored = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+        product = (stored + 16 * A.shape[0]) / seconds(A.dot, np.ones(A.shape[0]))
+        for size in (8, 16, 64):
+            M = block_jacobi(A, checked_groups(size, A))
+            for width in (1, 16) if size == 8 else (1,):
+                x, y = (empty_block((A.shape[0], width), float) for _ in range(2))
+                x[:] = 1
+                taken = seconds(M.apply, x, y, repeats=9)
+                indices = M.groups.order.nbytes + M.groups.starts.nbytes
+                rate = (M.blocks.tiles.nbytes + indices + x.nbytes + y.nbytes) / taken
+                cells = 1e3 * taken, rate / 1e9, f"{rate / copy:.0%}", f"{rate / product:.0%}"
+                harness.print_row(kind, str(size), str(width), *cells)
 
 
 def costs():

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import Literal
 
+from optpc.blocks.couplings import EDGES_OF_A_DENSE_ROW
 from optpc.blocks.grouping import round_limits
 from optpc.blocks.rows import Rows
 from optpc.linalg import kernels
@@ -27,6 +28,7 @@ class Costs:
 
     def __init__(self, rows: Rows, *, definite: bool, least_squares: bool, caller: Caller) -> None:
         self._n, self._entries = rows.shape[1], rows.entries
+        self._dense = not rows.sparse
         self._definite, self.compiled = definite, kernels.native is not None
         self._parts = 2 if rows.dtype.kind == "c" else 1
         self._interpreted = caller == "scipy"
@@ -71,10 +73,12 @@ class Costs:
             per_unknown = 1_000 + 60 * mean + 0.1 * self._parts**2 * mean**2
             return 1.5e6 * rounds + 60 * self._entries + self._n * per_unknown
         width = self._parts * mean
-        grouping = (4.0 if rounds == 1 else 8.0) * self._entries + 8 * rounds * self._n
+        read = self._parts * self._entries if self._dense else 0
+        coupled = 2 * EDGES_OF_A_DENSE_ROW * self._n if self._dense else self._entries
+        grouping = read + (4.0 if rounds == 1 else 8.0) * coupled + 8 * rounds * self._n
         # A block that outgrows the cache is factored at half the speed.
         cubic = (0.012 if width <= 1024 else 0.024) if self._definite else 0.15
-        factoring = 1.5 * self._entries + self._parts * self._n * (25 + width + cubic * width**2)
+        factoring = 1.5 * coupled + self._parts * self._n * (25 + width + cubic * width**2)
         return 100_000 + 30_000 * rounds + grouping + factoring
 
     def _mean(self, size: int) -> float:

@@ -18,9 +18,12 @@ EDGE = np.dtype([("high", np.int32), ("low", np.int32), ("weight", np.float32)])
 # The same limits on a weight as in native/grouping.h.
 _LIGHTEST, _HEAVIEST = 2.0**-28, 4.0
 _TINY = float(np.finfo(float).tiny)
-_SURVEYED_ROWS = 512
+EDGES_OF_A_DENSE_ROW = 16
+# A survey reads about so many entries, in a number of rows within these limits.
+_SURVEYED_ENTRIES, _FEWEST_SURVEYED, _MOST_SURVEYED = 30_000, 32, 512
 # The work allowed for Aᴴ A, in multiply-adds for each entry of A, and what is always cheap.
-_GRAM_WORK, _FREE_GRAM_WORK = 8, 100_000
+# Where a sample of the rows will do, less is spent.
+_GRAM_WORK, _SAMPLE_WORK, _FREE_GRAM_WORK = 8, 1, 100_000
 # BLAS does this many multiply-adds in the time that a sparse product of matrices takes for one.
 _DENSE_ADVANTAGE = 20
 # A sample of the rows shows which columns are correlated if it leaves each this many entries.
@@ -60,7 +63,8 @@ class Couplings:
 
     def survey(self) -> tuple[Array, Array]:
         """The largest coupling and the sum of the couplings, in each of a few hundred rows."""
-        which = _spread(_SURVEYED_ROWS, self.unknowns)
+        count = _SURVEYED_ENTRIES * self.unknowns // max(self._matrix.size, 1)
+        which = _spread(min(max(count, _FEWEST_SURVEYED), _MOST_SURVEYED), self.unknowns)
         strongest, sums = np.zeros((2, len(which)))
         if kernels.native is not None:
             arguments = self._for_kernel, self._scale, which, len(which), strongest, sums
@@ -73,17 +77,22 @@ class Couplings:
 
     @cached_property
     def edges(self) -> Array:
-        """The lower triangle, row by row."""
+        """The lower triangle, row by row. A dense row gives only its heaviest edges."""
         G, n = self._matrix, self.unknowns
+        dense = not sp.issparse(G)
         if kernels.native is None:
             G = sp.coo_array(G)
             weights = self._weights(G.row, G.col, G.data).astype(np.float32)
             kept = np.flatnonzero((G.col < G.row) & (weights >= _LIGHTEST))
+            if dense:
+                kept = kept[np.lexsort((-G.col[kept], -weights[kept], G.row[kept]))]
+                rank = np.arange(len(kept)) - G.row[kept].searchsorted(G.row[kept])
+                kept = kept[rank < EDGES_OF_A_DENSE_ROW]
             edges = np.empty(len(kept), EDGE)
             edges["high"], edges["low"], edges["weight"] = G.row[kept], G.col[kept], weights[kept]
             return edges
         # Half the entries are enough, unless the pattern is not symmetric.
-        for room in (G.size // 2 + n, G.size + n):
+        for room in (EDGES_OF_A_DENSE_ROW * n,) if dense else (G.size // 2 + n, G.size + n):
             edges = np.empty(room, EDGE)
             arguments = self._for_kernel, self._sorted, self._scale, edges, room
             if (count := kernels.native.lower_edges(*arguments)) >= 0:
@@ -111,15 +120,16 @@ def _affordable_gram(rows: Rows, effort: float) -> DenseOrSparse:
         return np.ascontiguousarray(adjoint(sample) @ sample * (m / max(count, 1)))
     lengths = np.diff(A.indptr).astype(float)
     work, share = lengths * lengths, 1.0
-    if work.sum() > budget:
-        kept = np.flatnonzero(work <= budget / _SAMPLED_ENTRIES)
+    if work.sum() > (modest := effort * (_SAMPLE_WORK * rows.entries + _FREE_GRAM_WORK)):
+        longest = budget if work.sum() <= budget else budget / _SAMPLED_ENTRIES
+        kept = np.flatnonzero(work <= longest)
         enough = _SAMPLED_ENTRIES * n / max(lengths[kept].sum(), 1)
-        share = min(1.0, max(budget / max(work[kept].sum(), 1), enough))
+        share = min(1.0, max(modest / max(work[kept].sum(), 1), enough))
         kept = kept[_spread(ceil(share * len(kept)), len(kept))]
         if work[kept].sum() > 1.25 * budget:
             kept = kept[np.argsort(work[kept], kind="stable")]
             kept = np.sort(kept[: np.cumsum(work[kept]).searchsorted(budget)])
-        A = A[kept]
+        A = A if len(kept) == m else A[kept]
     G = adjoint(A).tocsr() @ A
     G.data /= share
     return G

@@ -183,8 +183,8 @@ def test_planted_groups_are_found_in_any_order_and_units(rng, size, kind):
 
 @given(SEEDS, st.integers(1, 150), st.integers(1, 200))
 def test_groups_keep_their_limit_and_are_the_same_without_a_compiler(seed, n, size):
-    B = random(np.random.default_rng(seed), (n, n), seed & 1, 3 / n)
-    A = sp.csr_array(B + B.conj().T + 9 * np.eye(n))
+    B = random(np.random.default_rng(seed), (n, n), seed & 1, 0.5 if seed & 2 else 3 / n)
+    A = (np.asarray if seed & 2 else sp.csr_array)(B + B.conj().T + 9 * np.eye(n))
     groups = checked_groups(size, A)
     assert groups.largest <= size
     assert_array_equal(np.sort(groups.order), np.arange(n))

@@ -34,8 +34,18 @@ INLINE void load_block(Source *source, const Groups *groups, int64_t g, int part
             continue;
         }
         int64_t i = groups->order[first + r];
+        if (a->columns && first + r + AHEAD < groups->unknowns) {
+            int64_t later = a->starts[groups->order[first + r + AHEAD]];
+            __builtin_prefetch(a->columns + later), __builtin_prefetch(a->values + parts * later);
+        }
+        if (!a->columns) {
+            for (int64_t c = 0; c < members; c++)
+                set_entry(square, n, parts, r, c,
+                          a->values + parts * (i * a->width + groups->order[first + c]));
+            continue;
+        }
         for (int64_t p = a->starts[i], end = a->starts[i + 1]; p < end; p++) {
-            uint64_t c = (uint64_t)(source->place[column_of(a, i, p)] - first);
+            uint64_t c = (uint64_t)(source->place[a->columns[p]] - first);
             c = c < (uint64_t)members ? c : outside;
             set_entry(square, n, parts, r, (int64_t)c, a->values + parts * p);
         }

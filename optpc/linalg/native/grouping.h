@@ -78,7 +78,7 @@ INLINE int64_t lower_edges_as(Rows a, int parts, int sorted, const double *scale
         int64_t p = a.starts[i], end = a.starts[i + 1];
         if (count + (end - p) > room) return -1;
         for (; p < end; p++) {
-            int64_t j = column_of(&a, i, p);
+            int64_t j = a.columns[p];
             if (sorted && j >= i) break;
             float weight = (float)squared_coupling(&a, parts, scale, i, j, p);
             /* An edge is written even if it is not kept, which spares a branch. */
@@ -89,9 +89,36 @@ INLINE int64_t lower_edges_as(Rows a, int parts, int sorted, const double *scale
     return count;
 }
 
+#define EDGES_OF_A_DENSE_ROW 16
+
+/* Of a dense row only the heaviest edges are kept, and of equal ones those nearest the diagonal. */
+INLINE int64_t heaviest_edges_as(Rows a, int parts, const double *scale, Edge *edges) {
+    int64_t count = 0;
+    for (int64_t i = 0; i < a.rows; i++) {
+        Edge *row = edges + count;
+        int kept = 0;
+        float bar = nextafterf(LIGHTEST, 0);
+        for (int64_t j = i - 1; j >= 0; j--) {
+            float weight = (float)squared_coupling(&a, parts, scale, i, j, i * a.width + j);
+            if (!(weight > bar)) continue;
+            int k = kept < EDGES_OF_A_DENSE_ROW ? kept++ : kept - 1;
+            for (; k > 0 && row[k - 1].weight < weight; k--) row[k] = row[k - 1];
+            row[k] = (Edge){(int32_t)i, (int32_t)j, weight};
+            if (kept == EDGES_OF_A_DENSE_ROW) bar = row[kept - 1].weight;
+        }
+        count += kept;
+    }
+    return count;
+}
+
 /* The edges of the lower triangle of S A S. Returns their number, or -1 if they need more room. */
 TUNED static int64_t lower_edges(const Rows *a, int sorted, const double *scale, Edge *edges,
                                  int64_t room) {
+    if (!a->columns) {
+        if (room < EDGES_OF_A_DENSE_ROW * a->rows) return -1;
+        return a->parts == 1 ? heaviest_edges_as(*a, 1, scale, edges)
+                             : heaviest_edges_as(*a, 2, scale, edges);
+    }
     if (a->parts == 1 && sorted) return lower_edges_as(*a, 1, 1, scale, edges, room);
     return lower_edges_as(*a, a->parts, sorted, scale, edges, room);
 }

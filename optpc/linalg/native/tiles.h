@@ -30,6 +30,11 @@ typedef struct {
     double *lone; /* the real 1 x 1 blocks, which have no tiles */
 } Tiled;
 
+/* The unknowns of a group lie anywhere, so their rows are asked for this many places ahead. */
+#define AHEAD 24
+/* Smaller arrays than this are in the cache anyway. */
+#define CACHED_DOUBLES 32768
+
 enum { FORWARD = 1, ADJOINT = 2, GRAM = FORWARD | ADJOINT }; /* B x, B' x, and B B' x */
 
 INLINE int64_t panels_of(int64_t size) { return (size + 3) / 4; }
@@ -75,7 +80,17 @@ INLINE void block_times_vector(const Bits *tile, int64_t panels, int triangular,
         if (mode & ADJOINT) {
             Quad sums[4];
             for (int c = 0; c < 4; c++) sums[c] = tile_column(tile, compact, c) * in[0];
-            for (int64_t q = 1; q < height; q++)
+            int64_t q = 1;
+            if (panels > 4) { /* a second set of sums hides the latency of the additions */
+                Quad others[4] = {{0}};
+                for (; q + 1 < height; q += 2)
+                    for (int c = 0; c < 4; c++) {
+                        others[c] += tile_column(tile + q * step, compact, c) * in[q];
+                        sums[c] += tile_column(tile + (q + 1) * step, compact, c) * in[q + 1];
+                    }
+                for (int c = 0; c < 4; c++) sums[c] += others[c];
+            }
+            for (; q < height; q++)
                 for (int c = 0; c < 4; c++)
                     sums[c] += tile_column(tile + q * step, compact, c) * in[q];
             t = lane_sums(sums);
@@ -96,8 +111,11 @@ INLINE void gather_multiply_scatter(const Bits *tile, const int32_t *members, in
                                     int64_t panels, int parts, int triangular, int compact, int mode,
                                     double sign, const double *x, double *y, int64_t stride,
                                     Quad *in, Quad *out) {
+    /* Arithmetic in place of a branch, which could not be guessed where the sizes vary. */
+    int64_t spare = 4 * panels - size;
 #define AT(p, k) \
-    row_at(members, p < panels - 1 || 4 * p + k < size ? 4 * p + k : size - 1, parts, stride)
+    row_at(members, 4 * p + k - (k && p == panels - 1 ? BEYOND(k + spare - 3) : 0), parts, stride)
+#define BEYOND(d) ((d) & ~((d) >> 63))
     for (int64_t p = 0; p < panels; p++)
         in[p] = (Quad){x[AT(p, 0)], x[AT(p, 1)], x[AT(p, 2)], x[AT(p, 3)]};
     block_times_vector(tile, panels, triangular, compact, mode, in, out);
@@ -106,6 +124,7 @@ INLINE void gather_multiply_scatter(const Bits *tile, const int32_t *members, in
         y[AT(p, 3)] = image[3], y[AT(p, 2)] = image[2], y[AT(p, 1)] = image[1], y[AT(p, 0)] = image[0];
     }
 #undef AT
+#undef BEYOND
 }
 
 INLINE void times_vector_as(const Tiled *b, int parts, int triangular, int compact, int mode,
@@ -221,12 +240,17 @@ TUNED static void tiles_times_many(const Tiled *b, int mode, double sign, const 
     const Bits *tile = b->tiles;
     const double *lone = b->lone;
     int64_t stride = width * b->parts;
+    int64_t prefetched = b->groups.unknowns * stride > CACHED_DOUBLES ? b->groups.unknowns : 0;
     for (int64_t g = 0; g < b->groups.count; g++) {
         const int32_t *members = b->groups.order + b->groups.starts[g];
         int64_t size = b->parts * (b->groups.starts[g + 1] - b->groups.starts[g]);
+        int64_t end = b->groups.starts[g + 1] + AHEAD;
+        for (int64_t k = b->groups.starts[g] + AHEAD; k < end && k < prefetched; k++)
+            for (int64_t at = b->groups.order[k] * stride, c = 0; c < stride && c < STRIP; c += 8)
+                __builtin_prefetch(x + at + c), __builtin_prefetch(y + at + c);
         if (size == 1) {
             double first = sign * *lone, second = mode == GRAM ? *lone : 1;
-            for (int64_t k = *members * stride, end = k + width; k < end; k++)
+            for (int64_t k = *members * stride; k < *members * stride + width; k++)
                 y[k] = second * (first * x[k]);
             lone++;
             continue;
