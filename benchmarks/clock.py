@@ -37,7 +37,7 @@ class Race:
 
     def jacobi(self):
         inverse = 1 / (sla.norm(self.A, axis=0) ** 2 if self.tall else self.A.diagonal())
-        return self.cg(sla.LinearOperator(self.system.shape, inverse.__mul__, dtype=float))
+        return self.cg(sla.LinearOperator(self.system.shape, lambda x: inverse * x, dtype=float))
 
     def ours(self, solves):
         self.M = optpc.AutoPreconditioner(self.A, solves=solves, least_squares=self.tall)
