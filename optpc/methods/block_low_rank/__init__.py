@@ -33,8 +33,8 @@ from optpc.methods.support.run import ROUNDING, STALLED, Run
 
 _FIRST_FLOOR = 0.1
 # The floor steadies D but costs some of the bound. It may cost this share of the gap allowed.
-_FLOOR_SHARE = 0.45
-_WIDEN_AFTER = (12, 24, 48)
+_FLOOR_SHARE = 0.3
+_WIDEN_AFTER = (10, 20, 40)
 # Progress is reviewed after this many rounds, twice as many, and so on, to detect a stall.
 _FIRST_REVIEW = 40
 
@@ -119,7 +119,7 @@ def _close_gap(problem: BlockProblem, run: Run, best: _Incumbent) -> str:
             return reason
         if rounds in _WIDEN_AFTER:
             iteration.widen()
-        iteration.advance(floor)
+        iteration.advance(floor, min(target_gap, 0.03))
         rounds += 1
         before = best.bound
         proof, bound, quotient = iteration.certificate()

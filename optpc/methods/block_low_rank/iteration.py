@@ -18,8 +18,11 @@ _SWEEP_MOMENTUM = 0.85
 _MOMENTUM = 0.8
 # V has this many columns more than the largest block has rows. With fewer it gets stuck.
 _SPARE_COLUMNS = 2 * LANES
-# The cosines that may remain between rows: in most sweeps, where D is read off, and in the proof.
-_ROUGH, _FINE, _EXACT = 1e-3, 1e-5, 1e-9
+# The cosines that may remain between rows put noise of their own size in D. As shares of the
+# gap allowed, these may remain in most sweeps, and in the one that D is read off.
+_ROUGH, _FINE = 3e-2, 1e-3
+# The cosines that may remain in the proof.
+_EXACT = 1e-10
 # In the proof, a row of U with less than this share of the mean squared norm is only noise.
 _NOISE = 1e-16
 # The noise that lets eigenvectors grow which U or V lack.
@@ -71,7 +74,7 @@ class Iteration:
                 wide[:, : block.shape[1]] += scaled / mean**0.5
         return self._bases.matrix().apply_adjoint(wide)
 
-    def advance(self, floor: float) -> None:
+    def advance(self, floor: float, target_gap: float) -> None:
         """One round. `floor` is the share of weight that a direction keeps where U vanishes."""
         operator, dual = self._operator, self._bases.swapped().matrix()
         low = self._problem.solve(dual.apply_adjoint(dual.apply(self._guess)), self._guess)
@@ -81,13 +84,13 @@ class Iteration:
         self._low = low
         self._rounds += 1
         # In the basis where D is the identity and U_b U_bᴴ is diagonal, the floor is a number.
-        norms = self._bases.swapped().rotate(self._guess, _ROUGH, floor=floor)
+        norms = self._bases.swapped().rotate(self._guess, _ROUGH * target_gap, floor=floor)
         self._bases.scale_rows(np.sqrt(norms * norms + floor))
         for remaining in reversed(range(_SWEEPS)):
             self._image = operator.multiply(self._extrapolated)
             multipliers = self._bases.rotate(
                 self._image,
-                _ROUGH if remaining else _FINE,
+                (_ROUGH if remaining else _FINE) * target_gap,
                 polar=self._high,
                 extrapolated=self._extrapolated,
                 # The multipliers are read off a V that was not extrapolated.
