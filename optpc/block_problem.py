@@ -8,13 +8,12 @@ from math import inf
 
 import numpy as np
 
-from optpc.block_algebra import excess, from_diagonal, inverse_of
-from optpc.blocks import BlockDiagonal
+from optpc.blocks.algebra import excess, from_diagonal, inverse_of
+from optpc.blocks import BlockDiagonal, Groups
 from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array
 from optpc.linalg.operators import Operator
 from optpc.linalg.pencil import Deadline, Pencil, Spectrum, no_deadline
-from optpc.linalg.threads import single_blas_thread
 from optpc.problem import OperatorProblem
 
 
@@ -51,27 +50,37 @@ class _InverseCongruence(Operator):
 class BlockProblem:
     """The matrix M of a `diagonal` problem, with a block for each group of its unknowns.
 
-    `roots` holds an R with Rᴴ R = M_bb for each block. No block spans two processes.
+    `roots` holds an R with Rᴴ R = M_bb for each block, or is None if products are all we have.
+    Jacobi then stands in for block Jacobi. No block spans two processes.
     """
 
     def __init__(
         self,
         diagonal: OperatorProblem,
-        roots: BlockDiagonal,
+        groups: Groups,
+        roots: BlockDiagonal | None,
         rng: np.random.Generator,
         out_of_time: Deadline = no_deadline,
     ) -> None:
-        self.diagonal, self.roots, self.groups, self._rng = diagonal, roots, roots.groups, rng
+        self.diagonal, self.groups, self._roots, self._rng = diagonal, groups, roots, rng
+        self._out_of_time = out_of_time
         self.operator, self.power = diagonal.operator, diagonal.power
         self.largest_block = int(diagonal.processes.max(float(self.groups.largest)))
         self.rounding = diagonal.rounding(diagonal.baseline.cond)
         """The relative error of a cond. Blocks do not undo what rounding does to M itself."""
-        self.block_jacobi = inverse_of(roots)
-        self._pencil = self._pencil_of(self.block_jacobi)
-        with single_blas_thread():
-            self.baseline = self._measure(self._pencil, inf, inf, out_of_time)
-        """The spectrum with block Jacobi."""
-        self.seconds_to_measure = self._pencil.seconds_to_measure
+        self.block_jacobi = self.identity() if roots is None else inverse_of(roots)
+        self._pencil = diagonal.pencil if roots is None else self._pencil_of(self.block_jacobi)
+
+    @cached_property
+    def baseline(self) -> Spectrum:
+        """The spectrum with block Jacobi. It must be asked for before any solve."""
+        if self._roots is None:
+            return self.diagonal.baseline
+        return self._measure(self._pencil, inf, inf, self._out_of_time)
+
+    @property
+    def seconds_to_measure(self) -> float:
+        return self._pencil.seconds_to_measure
 
     def identity(self) -> BlockDiagonal:
         """Plain Jacobi, as a block scaling."""
@@ -111,14 +120,17 @@ class BlockProblem:
 
     def solve(self, rhs: Array, guess: Array) -> Array:
         """`Pencil.solve` for M. Without a factorisation, block Jacobi preconditions it."""
-        if self.diagonal.pencil.is_factored:
+        if self._roots is None or self.diagonal.pencil.is_factored:
             return self.diagonal.pencil.solve(rhs, guess)
-        scaled = self._pencil.solve(self.block_jacobi.apply_adjoint(rhs), self.roots.apply(guess))
+        scaled = self._pencil.solve(self.block_jacobi.apply_adjoint(rhs), self._roots.apply(guess))
         return self.block_jacobi.apply(scaled)
 
     def bound(self, certificate: Certificate) -> float:
         """The lower bound on the optimal condition number that the certificate proves."""
         low, high, operator = certificate.low, certificate.high, self.operator
-        bottom = operator.energy(low) + operator.processes.sum(excess(self.roots, low, high))
+        # Unknown blocks are charged as the largest eigenvalue, doubled as it is found from below.
+        ceiling = (2 * self.diagonal.baseline.largest**self.power) ** 0.5
+        roots = self._roots or from_diagonal(self.groups, np.full(operator.rows, ceiling))
+        bottom = operator.energy(low) + operator.processes.sum(excess(roots, low, high))
         top = operator.energy(high)
         return float(max(1.0, top / bottom) ** (1 / self.power)) if bottom > 0 else 1.0

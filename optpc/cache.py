@@ -166,7 +166,7 @@ def _hash_value(digest: Any, value: Any) -> None:
         _hash_array(digest, matrix.data)
     elif isinstance(value, Scaling):
         proof = value.certificate
-        _hash_value(digest, (value.side, value.row, value.col, proof and (proof.low, proof.high)))
+        _hash_value(digest, (value.side, *value._arrays(), proof and (proof.low, proof.high)))
     elif isinstance(value, tuple | list):
         digest.update(f"{type(value).__name__} {len(value)} ".encode())
         for item in value:

@@ -38,6 +38,12 @@ class Certificate:
     For a wide A it is the certificate of Aᴴ, with "left" and "right" swapped. For a
     rank-deficient A under "right" it is the "left" one of Aᴴ, with U and V in the range of A.
 
+    With blocks, let G be A ("symmetric"), Aᴴ A ("right") or A Aᴴ ("left"). U and V have a row for
+    each row of G, and may differ in width. With Rᴴ R a diagonal block of G, and U_b and V_b its
+    rows, let e be the sum over all blocks of the positive eigenvalues of
+    R (V_b V_bᴴ - U_b U_bᴴ) Rᴴ. No scaling with these blocks leaves G a cond below
+    tr(Vᴴ G V) / (tr(Uᴴ G U) + e).
+
     See Also
     --------
     Scaling : Holds it as `certificate`, and what it proves as `lower_bound`.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from math import inf
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def best_of(reduced: Reduced, answer: Candidate, run: Run, heuristic: bool) -> C
     return replace(best, certificate=answer.certificate, reason=reason, method=answer.method)
 
 
-def _for_the_user(reduced: Reduced, answer: Candidate, options: Options, run: Run) -> Candidate:
+def for_the_user(reduced: Reduced, answer: Candidate, options: Options, run: Run) -> Candidate:
     """The answer for the user's matrix, scaled to a largest singular value of one."""
     assert answer.spectrum is not None
     largest = answer.spectrum.largest
@@ -103,45 +104,52 @@ def _with_remarks(verdict: str, reduced: Reduced, answer: Candidate) -> str:
     return "; ".join(filter(None, remarks))
 
 
-def proven_scaling(reduced: Reduced, answer: Candidate, options: Options, run: Run) -> Scaling:
+def figures(
+    reduced: Reduced, answer: Candidate, bound: float, options: Options, run: Run
+) -> dict[str, Any]:
+    """The fields of a `Scaling` other than its arrays, for a measured answer and a proven bound."""
     spectrum = answer.spectrum
     assert spectrum is not None
-    proven, bound = (answer, 1.0) if answer.certificate is None else reduced.prove(answer, run)
-    bound = max(1.0, min(bound / (1 + reduced.problem.rounding(bound)), spectrum.cond))
-    cond = max(1.0, spectrum.cond)
+    cond, bound = max(1.0, spectrum.cond), max(1.0, min(bound, spectrum.cond))
     gap = cond / bound - 1
-    result = _for_the_user(reduced, proven, options, run)
-    return Scaling(
-        side=options.side,
-        row=result.row,
-        col=result.col,
-        cond=cond,
-        cond_baseline=max(1.0, reduced.cond_baseline),
-        cond_before=reduced.cond_before(answer),
-        lower_bound=bound,
-        certificate=result.certificate,
-        converged=bool(spectrum.converged and gap <= options.rtol),
-        status=_status(reduced, answer, gap, options),
-        method=answer.method or options.method,
-        iterations=len(run.history),
-        seconds=run.seconds,
-        history=tuple(run.history),
-        rank=reduced.rank,
-        shift=reduced.chain.shift,
-        sampled=reduced.chain.sampled,
-    )
+    return {
+        "side": options.side,
+        "cond": cond,
+        "cond_baseline": max(1.0, reduced.cond_baseline),
+        "cond_before": reduced.cond_before(answer),
+        "lower_bound": bound,
+        "converged": bool(spectrum.converged and gap <= options.rtol),
+        "status": _status(reduced, answer, gap, options),
+        "method": answer.method or options.method,
+        "iterations": len(run.history),
+        "seconds": run.seconds,
+        "history": tuple(run.history),
+        "rank": reduced.rank,
+        "shift": reduced.chain.shift,
+        "sampled": reduced.chain.sampled,
+    }
+
+
+def trial_figures(reduced: Reduced, outcome: Outcome) -> dict[str, Any]:
+    """The fields that differ after trials: a gap is no failure where the cond was not the goal."""
+    return {
+        "objective": "iterations",
+        "converged": outcome.converged,
+        "status": _with_remarks(outcome.status, reduced, outcome.answer),
+        "cg_iterations": outcome.iterations,
+        "cg_iterations_baseline": outcome.baseline_iterations,
+    }
+
+
+def proven_scaling(reduced: Reduced, answer: Candidate, options: Options, run: Run) -> Scaling:
+    proven, bound = (answer, 1.0) if answer.certificate is None else reduced.prove(answer, run)
+    result = for_the_user(reduced, proven, options, run)
+    fields = figures(reduced, answer, bound / (1 + reduced.problem.rounding(bound)), options, run)
+    return Scaling(row=result.row, col=result.col, certificate=result.certificate, **fields)
 
 
 def scaling_from_trials(reduced: Reduced, outcome: Outcome, options: Options, run: Run) -> Scaling:
-    """The same figures, but a gap is no failure where the condition number was not the goal."""
-    verdict = outcome.status
     if max_spread.binds(outcome.answer, reduced.problem, run.cap):
-        verdict += f"; {CAPPED}"
-    return replace(
-        proven_scaling(reduced, outcome.answer, options, run),
-        objective="iterations",
-        converged=outcome.converged,
-        status=_with_remarks(verdict, reduced, outcome.answer),
-        cg_iterations=outcome.iterations,
-        cg_iterations_baseline=outcome.baseline_iterations,
-    )
+        outcome = replace(outcome, status=f"{outcome.status}; {CAPPED}")
+    scaling = proven_scaling(reduced, outcome.answer, options, run)
+    return replace(scaling, **trial_figures(reduced, outcome))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from optpc import methods
+from optpc.block_optimum import BlockSpace, optimal_blocks
 from optpc.cache import cached
 from optpc.certificate import Side
 from optpc.errors import warn
@@ -22,6 +23,7 @@ from optpc.options import Objective, Options, reject_unknown
 from optpc.reductions import read, reduce
 from optpc.reductions.keywords.rhs import right_hand_sides
 from optpc.reductions.keywords.start import as_start
+from optpc.reductions.posing.reduced import Reduced
 from optpc.scaling import Scaling, Step
 
 
@@ -29,6 +31,7 @@ def optimal_scaling(
     A: Any,
     side: Side = "symmetric",
     *,
+    blocks: Any = None,
     rtol: float = 1e-2,
     objective: Objective = "condition",
     rhs: Any = None,
@@ -58,6 +61,11 @@ def optimal_scaling(
         "symmetric" scales the rows and columns of a Hermitian positive definite A alike.
         "right" scales the columns, "left" the rows, and "both" each on its own. For a
         Hermitian A, "both" too gives equal `row` and `col`.
+    blocks : int or array of int, optional
+        Find a block-diagonal scaling instead: the size of the largest block, for strongly
+        coupled unknowns to be grouped by, or a label for each unknown. The unknowns are the
+        columns, or for "left" the rows. The result has `left` and `right`, and no `row` or `col`.
+        `method` is then "low-rank", or "jacobi" for block Jacobi. Not for "both" or `max_spread`.
     rtol : float
         Stop once ``cond <= (1 + rtol) * lower_bound``.
     objective : {"condition", "iterations"}
@@ -156,25 +164,32 @@ def optimize(A: Matrix, options: Options) -> Scaling:
 
 
 def _reduce_solve_prove(A: Matrix, options: Options, run: Run) -> Scaling:
-    reduced = reduce(read(A, options, run), options, run)
-    run.units = reduced.units
-    if options.spread_limit < inf:
-        run.cap = SpreadCap(options.spread_limit, *reduced.units)
-    if options.start is not None:
-        run.start = as_start(options.start, options.side, reduced)
-
-    if options.objective == "iterations":
-        with single_blas_thread():
-            probes = right_hand_sides(reduced, options, run.rng)
-        outcome = fewest_iterations(reduced.problem, probes, reduced.solve, options.method, run)
-        scaling, is_baseline = scaling_from_trials(reduced, outcome, options, run), False
+    chain = read(A, options, run)
+    is_baseline = options.objective == "condition" and methods.METHODS[options.method].heuristic
+    if options.blocks is None:
+        reduced = reduce(chain, options, run)
+        scaling = _optimal_diagonal(reduced, options, run, is_baseline=is_baseline)
     else:
-        is_baseline = methods.METHODS[options.method].heuristic
-        answer = best_of(reduced, reduced.solve(options.method, run), run, is_baseline)
-        scaling = proven_scaling(reduced, answer, options, run)
+        space = BlockSpace(chain, options, run)
+        reduced, scaling = space.reduced, optimal_blocks(space, options, run)
 
     if not (scaling.converged or is_baseline):
         warn(f"{scaling.status}. The best scaling found is returned.")
     elif reduced.caveat:
         warn(f"{reduced.caveat}.")
     return scaling
+
+
+def _optimal_diagonal(reduced: Reduced, options: Options, run: Run, *, is_baseline: bool) -> Scaling:
+    run.units = reduced.units
+    if options.spread_limit < inf:
+        run.cap = SpreadCap(options.spread_limit, *reduced.units)
+    if options.start is not None:
+        run.start = as_start(options.start, options.side, reduced)
+    if options.objective == "iterations":
+        with single_blas_thread():
+            probes = right_hand_sides(reduced, options, run.rng)
+        outcome = fewest_iterations(reduced.problem, probes, reduced.solve, options.method, run)
+        return scaling_from_trials(reduced, outcome, options, run)
+    answer = best_of(reduced, reduced.solve(options.method, run), run, is_baseline)
+    return proven_scaling(reduced, answer, options, run)

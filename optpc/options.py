@@ -12,13 +12,15 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from optpc.blocks import checked_groups
 from optpc.certificate import SIDES, Side
 from optpc.methods import METHODS
-from optpc.scaling import Step
+from optpc.scaling import BlockScaling, Step
 from optpc.spelling import option
 
 Objective: TypeAlias = Literal["condition", "iterations"]
 OBJECTIVES: tuple[Objective, ...] = ("condition", "iterations")
+BLOCK_METHODS = ("auto", "low-rank", "jacobi")
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
@@ -43,6 +45,7 @@ def _hint(value: object, choices: Collection[str]) -> str:
 @dataclass(frozen=True, kw_only=True)
 class Options:
     side: Side = "symmetric"
+    blocks: Any = None
     rtol: float = 1e-2
     objective: Objective = "condition"
     rhs: Any = None
@@ -68,6 +71,7 @@ class Options:
         self._check_objective()
         self._check_cache()
         self._check_shift()
+        self._check_blocks()
         if self.max_spread is not None:
             require_number(
                 "max_spread", self.max_spread, "a ratio of 1 or more, or None", lambda x: x >= 1
@@ -98,6 +102,33 @@ class Options:
             raise ValueError(
                 "rhs= has no effect on the condition number. Add "
                 f"{option('objective', 'iterations')}, or leave it out."
+            )
+
+    def _check_blocks(self) -> None:
+        blocks = option("blocks")
+        if self.blocks is None:
+            if isinstance(self.start, BlockScaling):
+                raise ValueError(
+                    f"start= has blocks, which a diagonal scaling cannot start from. Pass {blocks} "
+                    "too, or leave start= out."
+                )
+            return
+        if np.isscalar(self.blocks):
+            checked_groups(self.blocks, np.ones((1, 1)))
+        if self.side == "both":
+            raise ValueError(
+                f"{option('side', 'both')} has no blocks. Use {option('side', 'symmetric')}, "
+                f'"right" or "left", or leave {blocks} out.'
+            )
+        if self.method not in BLOCK_METHODS:
+            raise ValueError(
+                f"{option('method', self.method)} finds only diagonal scalings. With {blocks}, "
+                f'use {option("method", "low-rank")}, or "jacobi" for block Jacobi.'
+            )
+        if self.max_spread is not None:
+            raise ValueError(
+                f"{option('max_spread')} limits the scales of a diagonal, and blocks have none. "
+                f"Pass it or {blocks} alone."
             )
 
     def _check_cache(self) -> None:

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, NoReturn
+
+import scipy.sparse as sp
 
 from optpc import storage
+from optpc.blocks import BlockDiagonal, Groups
 from optpc.certificate import Certificate, Side
-from optpc.linalg.arrays import Array
+from optpc.linalg.arrays import Array, DenseOrSparse, adjoint
 from optpc.printable import printable
 
 
@@ -31,24 +35,32 @@ def percent(share: float) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Scaling:
-    """A diagonal scaling: the scaled matrix is ``diag(row) @ A @ diag(col)``.
+    """A diagonal or block-diagonal scaling: the scaled matrix is ``left @ A @ right``.
 
     Attributes
     ----------
     side : str
         Which sides were free.
+    left, right : sparse array
+        The two factors. A side that is not scaled is the identity, and for "symmetric" `left`
+        is the adjoint of `right`. The largest singular value of the scaled matrix is about 1.
     row, col : ndarray
-        Finite, positive and read-only. A side that is not scaled is all ones. The largest
-        singular value of the scaled matrix is about 1.
+        The diagonals of `left` and `right`: finite, positive and read-only. A scaling with
+        blocks has none, and raises an error.
+    blocks : ndarray or None
+        The label of each unknown's block, from 0. None for a diagonal scaling.
+    shape : tuple
+        That of A.
     cond : float
         ``numpy.linalg.cond`` of the scaled matrix, from converged eigenvalues. It is taken
         over the `rank` largest singular values.
     cond_baseline : float
-        The same with Jacobi ("symmetric"), unit rows ("left") or unit columns (otherwise).
+        The same with Jacobi ("symmetric"), unit rows ("left") or unit columns (otherwise),
+        also where there are blocks.
     cond_before : float
         A cheap estimate from below of the condition number of A itself.
     lower_bound : float
-        No scaling of these sides has a lower condition number.
+        No scaling of these sides, with these blocks, has a lower condition number.
     certificate : Certificate or None
         The proof of `lower_bound`, which `optpc.verify` rechecks. Without one the bound is 1.
     converged : bool
@@ -113,12 +125,31 @@ class Scaling:
 
     def __post_init__(self) -> None:
         proof = self.certificate
-        for array in (self.row, self.col, *((proof.low, proof.high) if proof else ())):
+        for array in (*self._arrays(), *((proof.low, proof.high) if proof else ())):
             array.flags.writeable = False
+
+    def _arrays(self) -> tuple[Array, Array]:
+        return self.row, self.col
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.__post_init__()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.row), len(self.col)
+
+    @property
+    def blocks(self) -> Array | None:
+        return None
+
+    @property
+    def left(self) -> DenseOrSparse:
+        return sp.diags_array(self.row, format="csr")
+
+    @property
+    def right(self) -> DenseOrSparse:
+        return sp.diags_array(self.col, format="csr")
 
     @property
     def gap(self) -> float:
@@ -178,7 +209,7 @@ class Scaling:
             ("gap", percent(self.gap) if self.certificate or not self.gap else "unknown"),
             ("time", f"{self.seconds:.3g} s"),
         ]
-        if self.rank is not None and self.rank < min(len(self.row), len(self.col)):
+        if self.rank is not None and self.rank < min(self.shape):
             rows.insert(0, ("rank", str(self.rank)))
         if self.sampled:
             rows.insert(0, ("all for a sample of", f"{self.sampled:,}"))
@@ -189,12 +220,67 @@ class Scaling:
             ]
         if self.shift:
             rows.insert(0, ("all for the shift", f"{self.shift:.5g}"))
-        title = (
-            f'Scaling of a {len(self.row)} x {len(self.col)} matrix, side="{self.side}", '
-            f'method="{self.method}"'
-        )
+        if self.blocks is not None:
+            sizes = Groups(self.blocks)
+            rows.insert(0, (f"blocks of up to {sizes.largest:,}", f"{sizes.count:,}"))
+        m, n = self.shape
+        title = f'Scaling of a {m} x {n} matrix, side="{self.side}", method="{self.method}"'
         lines = [title, *(f"  {name:24}{value:>14}" for name, value in rows), f"  {self.status}"]
         return "\n".join(map(printable, lines))
+
+
+class NotDiagonalError(AttributeError, ValueError):
+    """`row` or `col` was asked of a scaling with blocks."""
+
+
+def _not_diagonal(scaling: Scaling) -> NoReturn:
+    raise NotDiagonalError(
+        "this scaling has blocks, so no vectors row and col can stand for it. Use its sparse "
+        "factors: the scaled matrix is scaling.left @ A @ scaling.right."
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BlockScaling(Scaling):
+    """A `Scaling` with blocks. Its fields are plain arrays, so that its pickles outlive ours."""
+
+    row: ClassVar[Any] = property(_not_diagonal)  # type: ignore[misc]
+    col: ClassVar[Any] = property(_not_diagonal)  # type: ignore[misc]
+    matrix_shape: tuple[int, int]
+    labels: Array
+    block_values: Array
+    """The blocks of `factor` in the order of their labels, each in full and by rows."""
+
+    def _arrays(self) -> tuple[Array, Array]:
+        return self.labels, self.block_values
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "factor"}
+
+    @cached_property
+    def factor(self) -> BlockDiagonal:
+        """The upper triangular W: `right`, or for side "left" the adjoint of `left`."""
+        return BlockDiagonal(Groups(self.labels), self.block_values, triangular=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix_shape
+
+    @property
+    def blocks(self) -> Array:
+        return self.labels
+
+    @property
+    def left(self) -> DenseOrSparse:
+        if self.side == "right":
+            return sp.eye_array(self.shape[0], format="csr")
+        return sp.csr_array(adjoint(self.factor.tocsr()))
+
+    @property
+    def right(self) -> DenseOrSparse:
+        if self.side == "left":
+            return sp.eye_array(self.shape[1], format="csr")
+        return self.factor.tocsr()
 
 
 def restore(fields: dict[str, Any]) -> Scaling:

@@ -16,14 +16,18 @@ from typing import Any, BinaryIO, TypeAlias, cast
 import numpy as np
 from numpy.lib import format as npy
 
+from optpc.blocks import BlockDiagonal, Groups
+from optpc.blocks.algebra import factor_fault
 from optpc.certificate import SIDES, Certificate
 from optpc.io.atomic import atomic_write
 from optpc.linalg.arrays import Array
 
 PathLike: TypeAlias = "str | os.PathLike[str]"
 
-VERSION = 1
-"""Raised whenever an older reader would misread a new file. New optional keys do not raise it."""
+VERSION = 2
+"""Raised whenever an older reader would misread a new file. New optional keys do not raise it.
+
+A file has the lowest version that can hold it: 1 for a diagonal scaling, and 2 with blocks."""
 
 _FORMAT = "optpc-scaling"
 _DOCUMENT = "scaling.json"
@@ -99,20 +103,30 @@ def _as_json(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write(path: PathLike, fields: Mapping[str, Any], notes: Any = None) -> None:
-    """Store the fields of a `Scaling`, atomically. `notes` is any JSON value, for the cache."""
-    row, col, proof = fields["row"], fields["col"], fields["certificate"]
+def _diagonal_members(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Array]]:
+    row, col = fields["row"], fields["col"]
     arrays = {"row": row, "col": col}
     omitted = {name: "ones" for name, scales in arrays.items() if scales.min() == 1 == scales.max()}
     if not omitted and np.array_equal(row, col):
         omitted = {"row": "col"}
+    layout = {"version": 1, "shape": [len(row), len(col)], "omitted": omitted}
+    return layout, {name: array for name, array in arrays.items() if name not in omitted}
+
+
+def _block_members(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Array]]:
+    layout = {"version": 2, "shape": _as_json(fields["matrix_shape"]), "blocks": True}
+    return layout, {"blocks": fields["labels"], "factor": fields["block_values"]}
+
+
+def write(path: PathLike, fields: Mapping[str, Any], notes: Any = None) -> None:
+    """Store the fields of a `Scaling`, atomically. `notes` is any JSON value, for the cache."""
+    proof = fields["certificate"]
+    layout, arrays = (_block_members if "labels" in fields else _diagonal_members)(fields)
     if proof is not None:
         arrays |= {"low": proof.low, "high": proof.high}
     document = {
         "format": _FORMAT,
-        "version": VERSION,
-        "shape": [len(row), len(col)],
-        "omitted": omitted,
+        **layout,
         "certificate": proof is not None,
         **{name: _as_json(fields[name]) for name in FIELDS},
         **({} if notes is None else {"cache": notes}),
@@ -121,11 +135,11 @@ def write(path: PathLike, fields: Mapping[str, Any], notes: Any = None) -> None:
     with atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
         for name, array in arrays.items():
-            if name not in omitted:
-                stored = np.ascontiguousarray(array, "<c16" if array.dtype.kind == "c" else "<f8")
-                huge = stored.nbytes > 1 << 30
-                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=huge) as member:
-                    npy.write_array(member, stored, version=(1, 0), allow_pickle=False)
+            kind = "<i4" if name == "blocks" else "<c16" if array.dtype.kind == "c" else "<f8"
+            stored = np.ascontiguousarray(array, kind)
+            huge = stored.nbytes > 1 << 30
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=huge) as member:
+                npy.write_array(member, stored, version=(1, 0), allow_pickle=False)
 
 
 def read(path: PathLike, *, check_certificate: bool = True) -> tuple[dict[str, Any], Any]:
@@ -138,7 +152,10 @@ def read(path: PathLike, *, check_certificate: bool = True) -> tuple[dict[str, A
             archive = _open_archive(stream if stream.seekable() else io.BytesIO(stream.read()))
             document = _document(archive, path)
             fields = {name: _field(document, name, check) for name, check in FIELDS.items()}
-            fields["row"], fields["col"] = _scales(archive, document)
+            if document["version"] > 1 and _field(document, "blocks", _of_type(bool)):
+                fields |= _blocks(archive, document)
+            else:
+                fields["row"], fields["col"] = _scales(archive, document)
             is_proven = _field(document, "certificate", _of_type(bool))
             fields["certificate"] = _certificate(archive, check_certificate) if is_proven else None
         except (NewerFormatError, MemoryError):
@@ -192,14 +209,16 @@ def _field(document: dict[str, Any], name: str, check: Callable[[Any], Any]) -> 
         raise ValueError(f'in "{name}", {error}') from None
 
 
-def _array(archive: zipfile.ZipFile, name: str) -> Array:
+def _array(archive: zipfile.ZipFile, name: str, *, labels: bool = False) -> Array:
     # `numpy.load` would copy the data, and would allocate whatever a damaged header asks for.
     data = _member(archive, f"{name}.npy")
     header = io.BytesIO(data)
     if npy.read_magic(header) != (1, 0):
         raise ValueError(f"{name}.npy is not in version 1.0 of the NPY format")
     shape, by_columns, dtype = npy.read_array_header_1_0(header)
-    if dtype.char not in "dD":
+    if labels and dtype.kind != "i":
+        raise ValueError(f"{name}.npy holds {dtype}, not integers")
+    if not labels and dtype.char not in "dD":
         raise ValueError(f"{name}.npy holds {dtype}, not numbers in double precision")
     array = np.frombuffer(data, dtype, offset=header.tell())
     array = array.reshape(shape, order="F" if by_columns else "C")
@@ -227,6 +246,20 @@ def _scales(archive: zipfile.ZipFile, document: dict[str, Any]) -> tuple[Array, 
             raise ValueError(f"{name} has the shape {vector.shape}, and should have ({length},)")
         scales[name] = vector
     return scales["row"], scales["col"]
+
+
+def _blocks(archive: zipfile.ZipFile, document: dict[str, Any]) -> dict[str, Any]:
+    m, n = map(_of_type(int), _field(document, "shape", list))
+    side = document["side"]
+    if side == "both" or min(m, n) < 0 or (side == "symmetric" and m != n):
+        raise ValueError(f"there are no blocks for the side {side} of a {m} x {n} matrix")
+    labels, unknowns = _array(archive, "blocks", labels=True), m if side == "left" else n
+    if labels.shape != (unknowns,) or ((labels < 0) | (labels >= unknowns)).any():
+        raise ValueError(f"blocks.npy does not hold {unknowns} labels, counted from 0")
+    factor = BlockDiagonal(Groups(labels), _array(archive, "factor"))
+    if fault := factor_fault(factor):
+        raise ValueError(f"in factor.npy, {fault}")
+    return {"matrix_shape": (m, n), "labels": factor.groups.labels, "block_values": factor.values}
 
 
 def _certificate(archive: zipfile.ZipFile, check_crc: bool) -> Certificate:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from optpc.errors import WrongSideError
-from optpc.linalg.arrays import Array, adjoint, embed, inner, scale_rows
+from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, embed, inner, scale_rows
 from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.operators import ALONE, Operator, Processes
 from optpc.spelling import option
@@ -97,6 +97,10 @@ class Matrix(Operator):
         unit = 1.0 if size == 0 or 1 / _MOST_MAGNITUDE < size < _MOST_MAGNITUDE else size
         gram = (self if unit == 1 else self.scaled(None, np.full(n, 1 / unit))).gram()
         return unit * np.sqrt(np.maximum(gram.diagonal(rng), 0))
+
+    def own_columns(self) -> DenseOrSparse | None:
+        """The entries of this process's columns, its own rows first. None if there are none."""
+        return None
 
     def nonempty_rows(self, rng: np.random.Generator) -> Array:
         return np.asarray(self.multiply(rng.standard_normal(self.shape[1])) != 0)

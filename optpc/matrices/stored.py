@@ -52,6 +52,9 @@ class StoredMatrix(Matrix):
     def to_dense(self) -> Array:
         return densified(self.entries)
 
+    def own_columns(self) -> DenseOrSparse:
+        return self.entries
+
     def diagonal(self, rng: np.random.Generator | None = None) -> Array:
         return cast(Array, self.entries.diagonal())
 

@@ -27,7 +27,7 @@ from optpc.methods.support.incumbent import Incumbent
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
-_OUT_OF_REACH = "products alone cannot find the lowest eigenvalue (pass inverse=, or the entries)"
+OUT_OF_REACH = "products alone cannot find the lowest eigenvalue (pass inverse=, or the entries)"
 _SWEEPS = 10
 _SWEEP_MOMENTUM = 0.75
 _MOMENTUM = 0.8
@@ -161,7 +161,7 @@ def solve(problem: Problem, run: Run) -> Candidate:
 def _close_gap(problem: OperatorProblem, run: Run, best: _EarlyExitIncumbent) -> str:
     """Iterate until the gap is closed. Returns the reason to give if that is short of rtol."""
     if not problem.baseline.converged:
-        return run.exhausted() or _OUT_OF_REACH
+        return run.exhausted() or OUT_OF_REACH
     target_gap, root = best.target_gap, 1 / problem.power
     iteration = _Iteration(problem, run)
     floor = min(_FIRST_FLOOR, _FLOOR_PER_GAP * problem.power * max(target_gap, best.gap))

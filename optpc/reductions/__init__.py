@@ -60,7 +60,8 @@ def _reduce(chain: Chain, options: Options, run: Run) -> Reduced:
 
     if side == "symmetric":
         chain, diagonal = drop_empty_unknowns(chain, diagonal, run.rng)
-        return pose_symmetric(unit_diagonal(chain, diagonal, run.rng), options, run)
+        chain = unit_diagonal(chain, diagonal, run.rng)
+        return _for_blocks(pose_symmetric(chain, options, run), chain, options)
 
     m, n = chain.matrix.global_shape
     chain, norms = drop_empty_columns(chain, diagonal, run.rng)
@@ -69,4 +70,12 @@ def _reduce(chain: Chain, options: Options, run: Run) -> Reduced:
     # The certificate is that of whichever of A and its adjoint is tall, and of A if both are.
     wide = m < n and isinstance(chain.matrix, StoredMatrix)
     in_range = chain.stands_for is None and (wide or (m == n and side == "left"))
-    return pose_right(unit_columns(chain, norms), options, run, in_range=in_range)
+    chain = unit_columns(chain, norms)
+    reduced = pose_right(chain, options, run, in_range=in_range and options.blocks is None)
+    return _for_blocks(reduced, chain, options)
+
+
+def _for_blocks(reduced: Reduced, chain: Chain, options: Options) -> Reduced:
+    if options.blocks is not None:
+        reduced.scaled = chain
+    return reduced

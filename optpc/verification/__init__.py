@@ -9,9 +9,11 @@ from typing import Any, cast
 import numpy as np
 import scipy.linalg as sl
 
+from optpc.block_optimum import BlockSpace
+from optpc.blocks.algebra import factor_fault
 from optpc.certificate import lower_bound
 from optpc.linalg.arrays import EPSILON, Array
-from optpc.matrices import StoredMatrix, as_matrix
+from optpc.matrices import Matrix, StoredMatrix, as_matrix
 from optpc.matrices.operator import OperatorMatrix
 from optpc.methods.support.run import Run
 from optpc.options import Options
@@ -20,7 +22,8 @@ from optpc.reductions.keywords.start import as_start
 from optpc.reductions.posing.range_certificate import ProvenInRange
 from optpc.reductions.posing.reduced import Reduced
 from optpc.reductions.shift import shifted
-from optpc.scaling import Scaling, percent
+from optpc.scaling import BlockScaling, Scaling, percent
+from optpc.verification.blocks import block_bound, block_cond
 from optpc.verification.bound import MalformedError, proven_bound
 
 # A reported cond has each of its two eigenvalues to 1e-3.
@@ -99,13 +102,17 @@ def verify(A: Any, scaling: Scaling) -> Verification:
             f"scaling is a {type(scaling).__name__}. Call verify(A, scaling) with the result of "
             "optimal_scaling, or with a preconditioner's .scaling."
         )
-    options = Options(side=scaling.side, method="jacobi", shift=scaling.shift or None)
+    options = Options(
+        side=scaling.side, blocks=scaling.blocks, method="jacobi", shift=scaling.shift or None
+    )
     run = Run(rtol=3e-3, rng=options.generator())
     matrix = as_matrix(A, one_pass=True)
     chain = read(matrix, options, run)
     if fault := _misfit(scaling, chain.shape):
         return Verification(nan, 1.0, (fault,))
     try:
+        if isinstance(scaling, BlockScaling):
+            return _verify_blocks(matrix, scaling, BlockSpace(chain, options, run), options, run)
         reduced = reduce(chain, options, run)
         if not isinstance(source := reduced.chain.source, StoredMatrix):
             return _verify_operator(scaling, reduced)
@@ -133,11 +140,40 @@ def _verify_stored(A: StoredMatrix, scaling: Scaling, reduced: Reduced) -> Verif
     except MalformedError as error:
         bound = 1.0
         faults.append(str(error))
+    return _verdict(scaling, reduced, matrix, cond, bound, faults)
+
+
+def _verify_blocks(
+    given: Matrix, scaling: BlockScaling, space: BlockSpace, options: Options, run: Run
+) -> Verification:
+    A, matrix, faults = space.reduced.chain.source, None, []
+    if isinstance(A, StoredMatrix):
+        A = A.adjoint if scaling.side == "left" else A
+        matrix = cast(StoredMatrix, shifted(A, scaling.shift, gram=scaling.side != "symmetric"))
+    if isinstance(given, OperatorMatrix):
+        scaling = replace(scaling, cond_baseline=space.reduced.cond_baseline)
+    cond = block_cond(space, scaling, matrix if matrix and _is_small(matrix) else None, options, run)
+    try:
+        bound = block_bound(space, scaling)
+    except MalformedError as error:
+        bound, faults = 1.0, [str(error)]
+    return _verdict(scaling, space.reduced, matrix, cond, bound, faults)
+
+
+def _verdict(
+    scaling: Scaling,
+    reduced: Reduced,
+    matrix: StoredMatrix | None,
+    cond: float,
+    bound: float,
+    faults: list[str],
+) -> Verification:
     if scaling.sampled:
         # Its claims are of a sample that is gone. These figures are what is true of the whole.
         return Verification(cond, bound, tuple(faults))
     faults += _false_claims(scaling, cond, reduced.cond_baseline, bound)
-    if not scaling.cond_before <= _most_cond(matrix, reduced.rank) * (1 + _COND_TOLERANCE):
+    most = inf if matrix is None else _most_cond(matrix, reduced.rank)
+    if not scaling.cond_before <= most * (1 + _COND_TOLERANCE):
         faults.append(f"cond_before is reported as {scaling.cond_before:.6g} or more, and is less")
     if None not in (scaling.rank, reduced.rank) and scaling.rank != reduced.rank:
         faults.append(f"rank is reported as {scaling.rank}, and is {reduced.rank}")
@@ -172,6 +208,10 @@ def _false_claims(scaling: Scaling, cond: float, baseline: float, bound: float) 
 
 
 def _misfit(scaling: Scaling, shape: tuple[int, int]) -> str:
+    if isinstance(scaling, BlockScaling):
+        if scaling.shape != shape:
+            return "the blocks are for {} x {}, and A is {} x {}".format(*scaling.shape, *shape)
+        return factor_fault(scaling.factor)
     row, col = scaling.row, scaling.col
     if (row.shape, col.shape) != ((shape[0],), (shape[1],)):
         return f"the scales are for {row.size} x {col.size}, and A is {shape[0]} x {shape[1]}"

@@ -29,25 +29,25 @@ def proven_bound(A: StoredMatrix, scaling: Scaling, reduced: Reduced) -> float:
     matrix, (m, n) = A.entries, A.shape
     rows, columns = (int(part.nonempty_rows().sum()) for part in (A, A.adjoint))
     if side == "symmetric":
-        _require_rows(proof, n)
+        require_rows(proof, n)
         if rank < columns:
             return semidefinite_bound(matrix.__matmul__, proof)
         return lower_bound(matrix.__matmul__, side, proof)
     if side == "both":
         tall = adjoint(matrix) if reduced.chain.transposed else matrix
-        _require_rows(proof, tall.shape[1])
+        require_rows(proof, tall.shape[1])
         if rank < min(rows, columns):
             return 1.0
         # Mass on an empty column can only lower the least ratio.
         return lower_bound(tall.__matmul__, side, proof)
     stand_in = reduced.chain.stands_for is not None
     if rank == columns and (stand_in or m > n or (m == n and side == "right")):
-        _require_rows(proof, n)
+        require_rows(proof, n)
         return lower_bound(matrix.__matmul__, "right", proof)
     if stand_in:
-        _require_rows(proof, n)
+        require_rows(proof, n)
         proof = Certificate(matrix @ proof.low, matrix @ proof.high)
-    _require_rows(proof, m)
+    require_rows(proof, m)
     flipped = adjoint(matrix)
     bound = total(proof.low, proof.high) * least(flipped @ proof.high, flipped @ proof.low)
     if not 1 < bound < inf:
@@ -55,7 +55,7 @@ def proven_bound(A: StoredMatrix, scaling: Scaling, reduced: Reduced) -> float:
     return max(1.0, bound * _share_in_range(A, proof.low, rank))
 
 
-def _require_rows(proof: Certificate, rows: int) -> None:
+def require_rows(proof: Certificate, rows: int) -> None:
     for block in (proof.low, proof.high):
         if block.ndim != 2 or len(block) != rows or not block.size:
             raise MalformedError(f"the certificate has the shape {block.shape}, for {rows} rows")

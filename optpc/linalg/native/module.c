@@ -197,6 +197,8 @@ static PyObject *call_count_fill(PyObject *self, PyObject *args) {
 
 #include "block_calls.h"
 
+#include "rotations.h"
+
 static PyMethodDef methods[] = {
     {"multiply", call_multiply, METH_VARARGS, NULL},
     {"sweep", call_sweep, METH_VARARGS, NULL},
@@ -206,6 +208,7 @@ static PyMethodDef methods[] = {
     {"lanczos", call_lanczos, METH_VARARGS, NULL},
     {"count_fill", call_count_fill, METH_VARARGS, NULL},
     BLOCK_METHODS,
+    {"rotate_blocks", call_rotate_blocks, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

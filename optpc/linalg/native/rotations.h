@@ -129,11 +129,6 @@ TUNED static void rotate_blocks(const Rotation *r, int64_t quads, int is_complex
     }
 }
 
-static int as_optional_pointer(PyObject *object, void *target) {
-    *(void **)target = NULL;
-    return object == Py_None || as_pointer(object, target);
-}
-
 static PyObject *call_rotate_blocks(PyObject *self, PyObject *args) {
     Rotation r;
     Py_ssize_t largest, quads, begin, end;

@@ -28,7 +28,7 @@ from optpc.certificate import Certificate
 from optpc.linalg.pencil import Spectrum
 from optpc.linalg.threads import single_blas_thread
 from optpc.methods.block_low_rank.iteration import Iteration
-from optpc.methods.low_rank import _OUT_OF_REACH
+from optpc.methods.low_rank import OUT_OF_REACH
 from optpc.methods.support.run import ROUNDING, STALLED, Run
 
 _FIRST_FLOOR = 0.1
@@ -104,7 +104,7 @@ def solve(problem: BlockProblem, run: Run, start: BlockCandidate | None = None) 
 def _close_gap(problem: BlockProblem, run: Run, best: _Incumbent) -> str:
     """Iterate until the gap is closed. Returns the reason to give if that is short of rtol."""
     if not problem.baseline.converged:
-        return run.exhausted() or _OUT_OF_REACH
+        return run.exhausted() or OUT_OF_REACH
     # The margin covers what the eigenvalues may still be off by.
     target_gap = max(0.9 * run.rtol, min(4 * problem.rounding, 0.1))
     if best.gap <= target_gap:

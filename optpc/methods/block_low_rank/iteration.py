@@ -8,7 +8,7 @@ import numpy as np
 
 from optpc.block_problem import BlockProblem
 from optpc.blocks import BlockDiagonal
-from optpc.block_algebra import adjoint_of, inverse_of
+from optpc.blocks.algebra import adjoint_of, inverse_of
 from optpc.certificate import Certificate
 from optpc.linalg.arrays import LANES, Array, empty_block
 from optpc.methods.block_low_rank.rotations import Bases

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -54,10 +55,15 @@ class IterationCounter:
     limit: int
     """The count of a solve that does not converge."""
     out_of_time: Callable[[], bool]
-    baseline: Array | None = None
+    baseline: Any = None
     """The scaling that is held to `TOLERANCE` alone, so that its count is never inflated."""
 
-    def count(self, scalings: Sequence[Array], rhs: Array, *, slack: float = np.inf) -> Array:
+    def preconditioner(self, scalings: Sequence[Any], which: Array) -> Callable[[Array], Array]:
+        """What applies the scaling that `which` names for each column of a block."""
+        diagonals = np.exp(np.stack([scalings[k] for k in which], axis=1))
+        return lambda residual: diagonals * residual
+
+    def count(self, scalings: Sequence[Any], rhs: Array, *, slack: float = np.inf) -> Array:
         """The iterations of each scaling (a row) on each right-hand side (a column).
 
         The count is infinite if CG breaks down, or if it was abandoned after `slack` times the
@@ -77,12 +83,12 @@ class IterationCounter:
         return counts
 
     def _count_batch(
-        self, scalings: Sequence[Array], rhs: Array, batch: Array, counts: Array, slack: float
+        self, scalings: Sequence[Any], rhs: Array, batch: Array, counts: Array, slack: float
     ) -> None:
         """Solve for each column of `rhs`. `batch` has the place of each in `counts`."""
-        diagonals = np.exp(np.stack([scalings[which] for which in batch[:, 0]], axis=1))
+        preconditioner = self.preconditioner(scalings, batch[:, 0])
         is_baseline = np.array([scalings[which] is self.baseline for which in batch[:, 0]])
-        cg = ConjugateGradients(self.operator, rhs, lambda r: diagonals * r, keep_solution=False)
+        cg = ConjugateGradients(self.operator, rhs, preconditioner, keep_solution=False)
         cutoff = slack * max(counts.max(axis=1).min(), 1) + 1
         with np.errstate(all="ignore"):
             peak = float((np.abs(rhs).max(axis=1) / self.units).max(initial=0))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from math import log
@@ -13,7 +14,7 @@ from optpc.linalg.arrays import EPSILON, Array
 from optpc.linalg.pencil import Spectrum
 from optpc.linalg.threads import single_blas_thread
 from optpc.methods.iterations.counting import IterationCounter, OutOfTimeError, RightHandSides
-from optpc.methods.iterations.search import Search, Selection
+from optpc.methods.iterations.search import Search
 from optpc.methods.support.run import Candidate, Run, overridden
 from optpc.problem import OperatorProblem, Problem, SemidefiniteProblem
 
@@ -48,7 +49,7 @@ def fewest_iterations(
     with np.errstate(all="ignore"):
         suggestions = [2 * np.log(known.col) for known in (run.start, optimum) if known is not None]
     reserve = _LAST_TRIAL_TIME * (run.time_limit or 0)
-    limit = max(_STEPS_PER_ROW * problem.size, _LEAST_LIMIT)
+    limit = iteration_limit(problem)
     trials = IterationCounter(
         problem.operator, run.units[1], limit, partial(run.out_of_time, -reserve)
     )
@@ -76,25 +77,43 @@ def fewest_iterations(
             spectrum=_spectrum(problem, logs, run),
             method="trials",
         )
-    if selection is None:
+    counts = selection and (selection.iterations, selection.baseline_iterations)
+    baseline = "Jacobi" if run.cap is None else "Jacobi within max_spread"
+    return judged(answer, counts, limit, reason, baseline)
+
+
+def iteration_limit(problem: Problem) -> int:
+    return max(_STEPS_PER_ROW * problem.size, _LEAST_LIMIT)
+
+
+def judged(
+    answer: Candidate, counts: tuple[float, float] | None, limit: int, reason: str, baseline: str
+) -> Outcome:
+    """`counts` are those of the answer and of the baseline in the last trial, if it ended."""
+    if counts is None:
         return Outcome(answer, False, f"not converged: {reason} before the trials ended")
-    if selection.iterations >= limit:
+    if counts[0] >= limit:
         reason = f"CG did not reach its tolerance in {limit} iterations"
-    summary = _summary(selection, "Jacobi" if run.cap is None else "Jacobi within max_spread")
+    summary = f"no scaling that was tried takes fewer CG iterations than {baseline}"
+    if saved := 1 - counts[0] / counts[1]:
+        summary = f"{100 * saved:.2g}% fewer CG iterations than {baseline} in the last trial"
     status = f"not converged: {reason}; {summary}" if reason else f"converged: {summary}"
-    return Outcome(answer, not reason, status, selection.iterations, selection.baseline_iterations)
+    return Outcome(answer, not reason, status, *counts)
+
+
+def budget_for_optimum(run: Run, *, capped: bool) -> AbstractContextManager[None]:
+    """Within the block, the run has only the part of its budget that is for the lowest cond."""
+    rounds = ([] if run.maxiter is None else [run.maxiter // 2]) + [_ROUNDS_OF_AUTO] * capped
+    seconds = None if run.time_limit is None else _OPTIMUM_TIME * run.time_limit
+    return overridden(run, maxiter=min(rounds, default=None), time_limit=seconds)
 
 
 def _optimum(problem: Problem, solve: Solve, method: str, run: Run) -> Candidate | None:
-    """What the method makes of the condition number, on a part of the budget."""
-    rounds = [] if run.maxiter is None else [run.maxiter // 2]
-    if method == "auto":
-        if isinstance(problem, SemidefiniteProblem):
-            return None
-        method, rounds = "low-rank", [*rounds, _ROUNDS_OF_AUTO]
-    seconds = None if run.time_limit is None else _OPTIMUM_TIME * run.time_limit
-    with overridden(run, maxiter=min(rounds, default=None), time_limit=seconds):
-        return solve(method, run)
+    """What the method makes of the condition number."""
+    if method == "auto" and isinstance(problem, SemidefiniteProblem):
+        return None
+    with budget_for_optimum(run, capped=method == "auto"):
+        return solve("low-rank" if method == "auto" else method, run)
 
 
 def _within_cap(logs: Array, problem: OperatorProblem, run: Run) -> Array:
@@ -127,10 +146,3 @@ def _spectrum(problem: OperatorProblem, logs: Array, run: Run) -> Spectrum:
     # Products alone cannot see this far down.
     smallest = spectrum.largest * EPSILON ** (1 / problem.power)
     return replace(spectrum, smallest=smallest, converged=False)
-
-
-def _summary(selection: Selection, baseline: str) -> str:
-    if selection.iterations == selection.baseline_iterations:
-        return f"no scaling that was tried takes fewer CG iterations than {baseline}"
-    saved = 1 - selection.iterations / selection.baseline_iterations
-    return f"{100 * saved:.2g}% fewer CG iterations than {baseline} in the last trial"

@@ -16,7 +16,7 @@ from optpc.methods.iterations import clipped_jacobi, spectral
 from optpc.methods.iterations.counting import IterationCounter, RightHandSides
 
 # One right-hand side cannot rank scalings that are closer than this.
-_SLACK = 1.04
+SLACK = 1.04
 _FINALISTS = 3
 _FURTHER_COLUMNS = 2
 # Another cycle of proposals follows one that left at most this share of the iterations.
@@ -35,6 +35,12 @@ class Selection(NamedTuple):
     logs: Array
     iterations: float
     baseline_iterations: float
+
+
+def beats_chance(saved: Array) -> bool:
+    """Whether these savings, one for each right-hand side, are more than chance explains."""
+    error = saved.std(ddof=1) / len(saved) ** 0.5 if len(saved) > 1 else 0.0
+    return bool(saved.mean() > _STANDARD_ERRORS * error)
 
 
 class Search:
@@ -127,7 +133,7 @@ class Search:
             if operator.processes.sum(squares).min() > _SAME**2 * operator.size:
                 scalings.append(logs)
                 indices.append(index)
-        first = self._counter.count(scalings, self._rhs.draw(1), slack=_SLACK)[:, 0]
+        first = self._counter.count(scalings, self._rhs.draw(1), slack=SLACK)[:, 0]
         ranked = [k for k in np.argsort(first, kind="stable") if k and np.isfinite(first[k])]
         finalists = [0, *ranked[:_FINALISTS]]
         self._count = min(self._count, first.min())
@@ -135,7 +141,7 @@ class Search:
         if len(finalists) == 1:
             return None
         scalings = [scalings[k] for k in finalists]
-        further = self._counter.count(scalings, self._rhs.draw(_FURTHER_COLUMNS), slack=_SLACK)
+        further = self._counter.count(scalings, self._rhs.draw(_FURTHER_COLUMNS), slack=SLACK)
         totals = further.sum(axis=1) + first[finalists]
         order = np.argsort(totals, kind="stable")
         self.best, *self._runners_up = (scalings[k] for k in order)
@@ -150,8 +156,7 @@ class Search:
         scalings = [self.baseline] if self.best is self.baseline else [self.baseline, self.best]
         counter = self._counter
         counts = np.minimum(counter.count(scalings, self._rhs.validation), counter.limit)
-        baseline, saved = float(counts[0].mean()), counts[0] - counts[-1]
-        error = saved.std(ddof=1) / len(saved) ** 0.5 if len(saved) > 1 else 0.0
-        if saved.mean() > _STANDARD_ERRORS * error:
+        baseline = float(counts[0].mean())
+        if beats_chance(counts[0] - counts[-1]):
             return Selection(self.best, float(counts[-1].mean()), baseline)
         return Selection(self.baseline, baseline, baseline)

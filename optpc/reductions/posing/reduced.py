@@ -33,6 +33,8 @@ class Reduced(ABC):
 
     caveat = ""
     """What the user must be warned of, whatever the method finds."""
+    scaled: Chain | None = None
+    """With `blocks=`, the chain as the baseline left it: the blocks are taken from its matrix."""
     takes_certificate = True
     """Whether the certificate of a `start` can be of use to the method."""
 

@@ -67,6 +67,16 @@ def triangular_form(scaling: BlockDiagonal) -> BlockDiagonal:
     return BlockDiagonal(scaling.groups, blockwise(upper, scaling).values, triangular=True)
 
 
+def factor_fault(factor: BlockDiagonal) -> str:
+    """What keeps the matrix from being a `triangular_form`, or "" if nothing does."""
+    diagonal = factor.values[factor.diagonal_places()]
+    if not np.isfinite(factor.values).all():
+        return "a block has NaN or inf"
+    if not ((diagonal.real > 0) & (diagonal.imag == 0)).all():
+        return "a block's diagonal is not positive"
+    return "a block is not upper triangular" * any(np.tril(s, -1).any() for s in factor.stacks())
+
+
 def excess(roots: BlockDiagonal, low: Array, high: Array) -> float:
     """Σ tr(Rᴴ R E) over the blocks, for the least E ⪰ 0 with E ⪰ V Vᴴ - U Uᴴ on each."""
     total = 0.0
