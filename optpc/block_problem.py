@@ -8,8 +8,8 @@ from math import inf
 
 import numpy as np
 
-from optpc.blocks.algebra import excess, from_diagonal, inverse_of
 from optpc.blocks import BlockDiagonal, Groups
+from optpc.blocks.algebra import excess, from_diagonal, inverse_of
 from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array
 from optpc.linalg.operators import Operator

@@ -180,7 +180,9 @@ def _reduce_solve_prove(A: Matrix, options: Options, run: Run) -> Scaling:
     return scaling
 
 
-def _optimal_diagonal(reduced: Reduced, options: Options, run: Run, *, is_baseline: bool) -> Scaling:
+def _optimal_diagonal(
+    reduced: Reduced, options: Options, run: Run, *, is_baseline: bool
+) -> Scaling:
     run.units = reduced.units
     if options.spread_limit < inf:
         run.cap = SpreadCap(options.spread_limit, *reduced.units)

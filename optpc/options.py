@@ -113,6 +113,8 @@ class Options:
                     "too, or leave start= out."
                 )
             return
+        if isinstance(self.blocks, np.ndarray) and not self.blocks.shape:
+            object.__setattr__(self, "blocks", self.blocks.item())
         if np.isscalar(self.blocks):
             checked_groups(self.blocks, np.ones((1, 1)))
         if self.side == "both":

@@ -13,9 +13,16 @@ from optpc.io.atomic import atomic_write
 from optpc.io.writing import require_ending
 from optpc.linalg.arrays import Array
 from optpc.linalg.density import singular_profile
-from optpc.matrices import as_stored
-from optpc.scaling import Scaling, percent
-from optpc.solvers.monitored_solve import SOLVERS, TOLERANCE, MonitoredSolve, Scales, baseline_name
+from optpc.matrices import as_stored, from_entries
+from optpc.scaling import BlockScaling, Scaling, percent
+from optpc.solvers.monitored_solve import (
+    SOLVERS,
+    TOLERANCE,
+    MonitoredSolve,
+    Scales,
+    baseline_name,
+    scales_of,
+)
 
 __all__ = ["plot_scaling"]
 
@@ -88,9 +95,9 @@ def plot_scaling(
     is_stored = not isinstance(A, LinearOperator)
     matrix = as_stored(A).entries if is_stored else A
     m, n = matrix.shape
-    if (len(scaling.row), len(scaling.col)) != (m, n):
+    if scaling.shape != (m, n):
         raise ValueError(
-            f"the scaling is for {len(scaling.row)} x {len(scaling.col)}, and A is {m} x {n}. "
+            f"the scaling is for {scaling.shape[0]} x {scaling.shape[1]}, and A is {m} x {n}. "
             "Pass the matrix that was scaled."
         )
     ending = None if path is None else require_picture(path)
@@ -106,7 +113,7 @@ def plot_scaling(
         stages = {
             "before": monitored.unscaled(),
             baseline_name(scaling.side): monitored.baseline(),
-            "after": monitored.usable((scaling.row, scaling.col)),
+            "after": scales_of(scaling),
         }
         spectrum, bounds, scales, residuals = panels = figure.subplots(2, 2).ravel()
         _draw_spectrum(spectrum, monitored, stages, scaling)
@@ -140,10 +147,12 @@ def _as_vector(rhs: Any, rows: int) -> Array:
 
 
 def _heading(scaling: Scaling, title: str | None) -> str:
-    m, n = len(scaling.row), len(scaling.col)
+    m, n = scaling.shape
     facts = [f"{m:,} × {n:,}", f"side {scaling.side}"]
     if scaling.rank is not None and scaling.rank < min(m, n):
         facts.append(f"rank {scaling.rank:,}")
+    if isinstance(scaling, BlockScaling):
+        facts.append(f"blocks of up to {scaling.factor.groups.largest:,}")
     if scaling.shift:
         facts.append(f"shift {scaling.shift:.3g}")
     if scaling.sampled:
@@ -161,7 +170,7 @@ def _draw_spectrum(
     last = scaling.rank or min(monitored.matrix.shape)
     for (name, scales), cond, style in zip(stages.items(), conds, _STYLES, strict=True):
         indices, values, exact = singular_profile(
-            monitored.scaled(scales)[0], semidefinite=scaling.side == "symmetric"
+            monitored.scaled_matrix(scales), semidefinite=scaling.side == "symmetric"
         )
         indices, values = indices[indices <= last], values[indices <= last]
         known = name != "before" and scaling.rank is not None
@@ -213,7 +222,10 @@ def _draw_bounds(axes: Any, scaling: Scaling) -> None:
 
 
 def _draw_scales(axes: Any, scaling: Scaling) -> None:
-    if scaling.side in ("symmetric", "both") and np.array_equal(scaling.row, scaling.col):
+    if isinstance(scaling, BlockScaling):
+        # A row of the factor has its length from the unknown's scale, whatever the block's basis.
+        series = {"rows of the factor": from_entries(scaling.factor.tocsr()).adjoint.column_norms()}
+    elif scaling.side in ("symmetric", "both") and np.array_equal(scaling.row, scaling.col):
         series = {"rows and columns": scaling.col}
     else:
         series = {"columns": scaling.col} if scaling.side != "left" else {}

@@ -11,13 +11,19 @@ from scipy.sparse.linalg import LinearOperator
 
 from optpc.certificate import Side
 from optpc.errors import held_warnings, warn
-from optpc.linalg.arrays import Array
+from optpc.linalg.arrays import Array, densified
 from optpc.optimize import optimal_scaling
 from optpc.options import require_number
-from optpc.scaling import Scaling
+from optpc.scaling import BlockScaling, Scaling
 
 # What these keywords hold is specific to one side, so they are dropped when the side changes.
 _SIDE_SPECIFIC_KEYWORDS = ("diagonal", "inverse", "sample", "start")
+
+
+def _restore_operator(operator: Any, state: dict[str, Any]) -> None:
+    # The pickle may come from a SciPy whose operators have other attributes than this one's.
+    operator.__dict__.update(state)
+    LinearOperator.__init__(operator, operator.dtype, operator.shape)
 
 
 class DiagonalOperator(LinearOperator):  # type: ignore[misc]
@@ -31,10 +37,7 @@ class DiagonalOperator(LinearOperator):  # type: ignore[misc]
         in_range = np.finfo(float).tiny <= product.min() and product.max() < inf
         self._factors = (product,) if in_range else factors
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # The pickle may come from a SciPy whose operators have other attributes than this one's.
-        self.__dict__.update(state)
-        LinearOperator.__init__(self, self.dtype, self.shape)
+    __setstate__ = _restore_operator
 
     def diagonal(self) -> Array:
         """The diagonal, as a new vector."""
@@ -63,26 +66,112 @@ class DiagonalOperator(LinearOperator):  # type: ignore[misc]
     _transpose = _adjoint
 
 
-class _Preconditioner(DiagonalOperator):
-    def __init__(self, scaling: Scaling, *factors: Array) -> None:
-        super().__init__(*factors)
-        self.scaling = scaling
+class BlockOperator(LinearOperator):  # type: ignore[misc]
+    """W, Wᴴ or W Wᴴ for the factor W of a scaling: its "right" half, its "left" half, or "both"."""
+
+    def __init__(self, scaling: BlockScaling, halves: str) -> None:
+        super().__init__(scaling.factor.dtype, (len(scaling.blocks),) * 2)
+        self._scaling, self._halves = scaling, halves
+
+    __setstate__ = _restore_operator
+
+    def apply(self, x: Array, out: Array | None = None) -> Array:
+        """The product with a vector, or with an array that has a row for each unknown."""
+        W = self._scaling.factor
+        if self._halves == "both":
+            return W.apply_gram(x, out)
+        return W.apply(x, out) if self._halves == "right" else W.apply_adjoint(x, out)
+
+    def diagonal(self) -> Array:
+        W = self._scaling.factor.tocsr()
+        return cast(Array, abs(W).power(2).sum(axis=1) if self._halves == "both" else W.diagonal())
+
+    def _matvec(self, x: Array) -> Array:
+        # SciPy passes a vector or a column, and from 1.18 on a stack with a vector in each row.
+        if x.ndim == 1:
+            return self.apply(np.asarray(x))
+        return self._along(x, -1 if x.shape[-1] == self.shape[0] else -2)
+
+    def _matmat(self, X: Any) -> Array:
+        return self._along(densified(X), -2)
+
+    def _along(self, X: Array, axis: int) -> Array:
+        columns = np.moveaxis(np.asarray(X), axis, 0)
+        image = self.apply(columns.reshape(len(columns), -1))
+        return np.moveaxis(image.reshape(columns.shape), 0, axis)
+
+    def _adjoint(self) -> BlockOperator:
+        mirrored = {"left": "right", "right": "left"}
+        return BlockOperator(self._scaling, mirrored.get(self._halves, "both"))
+
+
+class _Preconditioner(LinearOperator):  # type: ignore[misc]
+    """``right @ left`` of a scaling, or if `squared` its one scaled factor times its adjoint."""
+
+    def __init__(self, scaling: Scaling, *, squared: bool) -> None:
+        self.scaling, self._operator = scaling, _as_operator(scaling, squared=squared)
+        super().__init__(self._operator.dtype, self._operator.shape)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_factors" in state:  # A pickle from before there were blocks.
+            state["_operator"] = DiagonalOperator(*state.pop("_factors"))
+        _restore_operator(self, state)
 
     @property
-    def left(self) -> DiagonalOperator:
-        """``diag(scaling.row)``: the scaled matrix is ``left @ A @ right``."""
-        return DiagonalOperator(self.scaling.row)
+    def left(self) -> LinearOperator:
+        """``scaling.left`` as an operator: the scaled matrix is ``left @ A @ right``."""
+        return self._half("left")
 
     @property
-    def right(self) -> DiagonalOperator:
-        """``diag(scaling.col)``: the scaled matrix is ``left @ A @ right``."""
-        return DiagonalOperator(self.scaling.col)
+    def right(self) -> LinearOperator:
+        """``scaling.right`` as an operator: the scaled matrix is ``left @ A @ right``."""
+        return self._half("right")
+
+    def _half(self, half: str) -> LinearOperator:
+        scaling = self.scaling
+        if not isinstance(scaling, BlockScaling):
+            return DiagonalOperator(scaling.row if half == "left" else scaling.col)
+        if scaling.side in ("symmetric", half):
+            return BlockOperator(scaling, half)
+        return DiagonalOperator(np.ones(scaling.shape[half == "right"]))
+
+    def diagonal(self) -> Array:
+        """The diagonal, as a new vector."""
+        return self._operator.diagonal()
+
+    def _matvec(self, x: Array) -> Array:
+        return self._operator._matvec(x)
+
+    def _matmat(self, X: Any) -> Any:
+        return self._operator._matmat(X)
+
+    def _rmatvec(self, x: Array) -> Array:
+        return self._operator._adjoint()._matvec(x)
+
+    def _rmatmat(self, X: Any) -> Any:
+        return self._operator._adjoint()._matmat(X)
+
+    def _adjoint(self) -> LinearOperator:
+        return self if self.scaling.blocks is None else self._operator._adjoint()
+
+    def _transpose(self) -> LinearOperator:
+        return self if self.scaling.blocks is None else self._operator._transpose()
+
+
+def _as_operator(scaling: Scaling, *, squared: bool) -> DiagonalOperator | BlockOperator:
+    if isinstance(scaling, BlockScaling):
+        both = squared or scaling.side == "symmetric"
+        return BlockOperator(scaling, "both" if both else scaling.side)
+    if not squared:
+        return DiagonalOperator(scaling.row, scaling.col)
+    factor = scaling.row if scaling.side == "left" else scaling.col
+    return DiagonalOperator(factor, factor)
 
 
 class OptimalPreconditioner(_Preconditioner):
-    """The diagonal approximation of inv(A) with the lowest condition number.
+    """The diagonal or block-diagonal approximation of inv(A) with the lowest condition number.
 
-    It is ``diag(row * col)`` for the optimal scaling, and serves as ``M=`` in SciPy's `cg`,
+    It is ``right @ left`` for the optimal scaling, and serves as ``M=`` in SciPy's `cg`,
     `minres`, `gmres`, `bicgstab` and `lobpcg`.
 
     Parameters
@@ -93,7 +182,7 @@ class OptimalPreconditioner(_Preconditioner):
         "symmetric", the default, is for a Hermitian positive definite A. Use "both" for an
         indefinite or nonsymmetric one.
     **keywords
-        Those of `optimal_scaling`.
+        Those of `optimal_scaling`, such as `blocks`.
 
     Attributes
     ----------
@@ -130,12 +219,12 @@ class OptimalPreconditioner(_Preconditioner):
             if side not in (None, "symmetric"):
                 _require_square(_shape(A))
             scaling = optimal_scaling(A, "symmetric" if side is None else side, **keywords)
-        _require_square((len(scaling.row), len(scaling.col)))
-        super().__init__(scaling, scaling.row, scaling.col)
+        _require_square(scaling.shape)
+        super().__init__(scaling, squared=False)
 
 
 class LeastSquaresPreconditioner(_Preconditioner):
-    """The optimal diagonal preconditioner for ``min ‖A x - b‖² + damp² ‖x‖²``.
+    """The optimal diagonal or block-diagonal M for ``min ‖A x - b‖² + damp² ‖x‖²``.
 
     It approximates ``inv(Aᴴ A + damp² I)``, and serves as ``M=`` in `optpc.lsqr`, in
     `optpc.lsmr`, and in SciPy's `cg` on the normal equations.
@@ -154,7 +243,7 @@ class LeastSquaresPreconditioner(_Preconditioner):
     damp : float
         The damping that the solver will be given.
     **keywords
-        Those of `optimal_scaling`.
+        Those of `optimal_scaling`, such as `blocks`.
 
     Attributes
     ----------
@@ -197,12 +286,10 @@ class LeastSquaresPreconditioner(_Preconditioner):
             if damp:
                 keywords["shift"] = squared_damp(damp)
             scaling = _least_squares_scaling(A, side, keywords)
-        shape = len(scaling.row), len(scaling.col)
         # The symmetric scaling of Aᴴ A is a scaling of the columns of A.
         if scaling.side != "symmetric":
-            _require_same_solution(scaling.side, shape, scaling.shift)
-        factor = scaling.row if scaling.side == "left" else scaling.col
-        super().__init__(scaling, factor, factor)
+            _require_same_solution(scaling.side, scaling.shape, scaling.shift)
+        super().__init__(scaling, squared=True)
         self.damp = float(damp)
 
 
@@ -261,17 +348,22 @@ def _least_squares_scaling(A: Any, side: Side | None, keywords: dict[str, Any]) 
     if side != "right" and shape is not None and shape[0] < shape[1]:
         with held_warnings() as notes:
             scaling = optimal_scaling(A, "left", **keywords)
-        if side == "left" or not _lacks_rank(scaling, scaling.row, warned=bool(notes)):
+        if side == "left" or not _lacks_rank(scaling, warned=bool(notes)):
             for note in notes:
                 warn(note)
             return scaling
+        if not (keywords.get("blocks") is None or np.ndim(keywords["blocks"]) == 0):
+            raise ValueError(
+                "blocks= labels the rows of this wide A, but they are dependent, so its columns "
+                "must be scaled. Pass a largest size, or damp= with a label for each column."
+            )
         keywords = {
             name: value for name, value in keywords.items() if name not in _SIDE_SPECIFIC_KEYWORDS
         }
     with held_warnings() as notes:
         scaling = optimal_scaling(A, "right", **keywords)
-    wide = len(scaling.row) < len(scaling.col)
-    if wide or _lacks_rank(scaling, scaling.col, warned=bool(notes)):
+    wide = scaling.shape[0] < scaling.shape[1]
+    if wide or _lacks_rank(scaling, warned=bool(notes)):
         verb = "may no longer be" if scaling.rank is None and not wide else "is no longer"
         notes.append(
             f"With scaled columns the least-squares solution {verb} the shortest one; its "
@@ -282,12 +374,13 @@ def _least_squares_scaling(A: Any, side: Side | None, keywords: dict[str, Any]) 
     return scaling
 
 
-def _lacks_rank(scaling: Scaling, scales: Array, *, warned: bool) -> bool:
-    """Whether the nonempty rows or columns, to which `scales` belong, may be dependent.
+def _lacks_rank(scaling: Scaling, *, warned: bool) -> bool:
+    """Whether the nonempty rows or columns of the side that is scaled may be dependent.
 
     Empty ones lower the rank too, but do not change the solution. They keep the scale 1, and the
     run does not warn of them.
     """
+    scales = (scaling.left if scaling.side == "left" else scaling.right).diagonal()
     if scaling.rank is None or scaling.rank < np.count_nonzero(scales != 1):
         return True
     # A nonempty one may have the scale 1 by chance. Then the warning decides, since a run that

@@ -286,4 +286,4 @@ class BlockScaling(Scaling):
 def restore(fields: dict[str, Any]) -> Scaling:
     """The scaling whose fields `storage.read` gave."""
     fields = {**fields, "history": tuple(map(Step._make, fields["history"]))}
-    return Scaling(**fields)
+    return (BlockScaling if "labels" in fields else Scaling)(**fields)

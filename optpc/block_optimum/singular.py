@@ -24,7 +24,7 @@ from optpc.linalg.pencil import Spectrum
 from optpc.matrices import Matrix, StoredMatrix
 from optpc.matrices.base import ProductMatrix
 from optpc.methods.block_low_rank import BlockCandidate
-from optpc.methods.support.run import Run
+from optpc.methods.support.run import Candidate, Run
 from optpc.options import Options
 from optpc.reductions import reduce
 from optpc.reductions.chain import Chain
@@ -40,7 +40,7 @@ def candidates(
 ) -> list[BlockCandidate]:
     """Block Jacobi and the start, each improved by the diagonal `method`, and measured."""
     found = []
-    for scaling in filter(None, (_block_jacobi(space), start and start.scaling)):
+    for scaling in filter(None, (_block_jacobi(space), start.scaling if start else None)):
         # A nearly singular block magnifies rounding errors until they pass for eigenvalues.
         with suppress(WrongSideError):
             reduced = _posed(space, scaling, options, run)
@@ -80,7 +80,9 @@ def _posed(space: BlockSpace, scaling: BlockDiagonal, options: Options, run: Run
     assert space.reduced.scaled is not None
     matrix, inner = _scaled(space, scaling), _inner(options)
     if (null := null_vectors(space.reduced.scaled, options.nullspace)) is not None:
-        inner = replace(inner, nullspace=inverse_of(scaling).apply(scale_rows(1 / space.units, null)))
+        inner = replace(
+            inner, nullspace=inverse_of(scaling).apply(scale_rows(1 / space.units, null))
+        )
     if not matrix.has_entries:
         inner = replace(inner, diagonal=np.ones(space.groups.unknowns))
     return reduce(Chain.of(matrix), inner, run)
@@ -103,7 +105,9 @@ def _scaled(space: BlockSpace, scaling: BlockDiagonal) -> Matrix:
         A.shape,
         A.dtype,
         both_sides if space.is_symmetric else lambda x: A.multiply(scaling.apply(x)),
-        both_sides if space.is_symmetric else lambda y: scaling.apply_adjoint(A.multiply_adjoint(y)),
+        both_sides
+        if space.is_symmetric
+        else lambda y: scaling.apply_adjoint(A.multiply_adjoint(y)),
         A.processes,
     )
     matrix.noise = A.noise
@@ -120,10 +124,12 @@ def _improved(
 
     inner_options, ones = _inner(options), np.ones(scaling.groups.unknowns)
     inner = replace(run, units=reduced.units, maxiter=None, observers=[report], history=[])
+    m, n = reduced.problem.shape
+    answer = Candidate(np.ones(m), np.ones(n), spectrum=reduced.problem.baseline)
     if method != "jacobi":
         inner.start = as_start(ones, inner_options.side, reduced)
-    answer = reduced.solve("jacobi" if run.exhausted() else method, inner)
-    answer = best_of(reduced, replace(answer, certificate=None), inner, method == "jacobi")
+        answer = answer if run.exhausted() else reduced.solve(method, inner)
+        answer = best_of(reduced, replace(answer, certificate=None), inner, heuristic=False)
     assert answer.spectrum is not None
     scales = from_diagonal(scaling.groups, for_the_user(reduced, answer, inner_options, inner).col)
     name = {"right": "A^H A", "left": "A A^H"}.get(options.side, "A")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 from math import inf
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -68,9 +69,9 @@ class BlockSpace:
             )
 
     def _labelled(self, blocks: Any) -> Groups | None:
-        if np.isscalar(blocks) and blocks != 1:
-            return None
         with self.processes.failing_together():
+            if isinstance(blocks, Integral) and blocks != 1:
+                return None
             return checked_groups(blocks, np.empty((0, self._unknowns)))
 
     def _grouped(self, size: int) -> Groups:
@@ -149,6 +150,8 @@ class BlockSpace:
         return BlockCandidate(diagonal_blocks(sp.csr_array(factor / peak), self.groups), proof)
 
     def certificate_inward(self, proof: Certificate) -> Certificate | None:
+        if self.processes.any({len(proof.low), len(proof.high)} != {self._unknowns}):
+            return None
         with np.errstate(all="ignore"):
             low, high = (scale_rows(1 / self.units, b[self.kept]) for b in (proof.low, proof.high))
         # One constant for both: the bound depends on their relative size.

@@ -67,6 +67,16 @@ def triangular_form(scaling: BlockDiagonal) -> BlockDiagonal:
     return BlockDiagonal(scaling.groups, blockwise(upper, scaling).values, triangular=True)
 
 
+def hermitian_form(scaling: BlockDiagonal) -> BlockDiagonal:
+    """The positive definite H with H H = S Sᴴ."""
+
+    def root(stack: Array) -> Array:
+        vectors, values, _ = np.linalg.svd(stack)
+        return cast(Array, (vectors * values[:, None, :]) @ adjoints(vectors))
+
+    return blockwise(root, scaling)
+
+
 def factor_fault(factor: BlockDiagonal) -> str:
     """What keeps the matrix from being a `triangular_form`, or "" if nothing does."""
     diagonal = factor.values[factor.diagonal_places()]

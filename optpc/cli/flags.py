@@ -30,6 +30,14 @@ def _shift(text: str) -> float | str:
         raise click.BadParameter(f"{text!r} is neither a number nor auto.") from None
 
 
+def _blocks(text: str) -> int | str:
+    """A size, or else the name of a file."""
+    try:
+        return int(text)
+    except ValueError:
+        return text
+
+
 def _sample(text: str) -> float | int | str:
     for kind in (int, float):
         try:
@@ -74,6 +82,11 @@ _OPTIMIZER: _Table = {
         click.Choice(["auto", "symmetric", "right", "left", "both"]),
         "SIDE",
         "symmetric, right (columns), left (rows) or both. Default: picked from the matrix.",
+    ),
+    "blocks": (
+        _blocks,
+        "SIZE|FILE",
+        "Scale by blocks of at most this size, or by a file with a label for each unknown.",
     ),
     "objective": (
         click.Choice(["condition", "iterations"]),

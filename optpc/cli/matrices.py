@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import sys
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,8 +14,8 @@ from optpc.certificate import Side
 from optpc.cli.console import Console, counted
 from optpc.errors import NotPositiveDefiniteError
 from optpc.io.contents import Contents
-from optpc.io.reading import read_system
-from optpc.linalg.arrays import DenseOrSparse
+from optpc.io.reading import read_matrix, read_system
+from optpc.linalg.arrays import Array, DenseOrSparse, densified
 from optpc.matrices import as_stored, from_entries
 from optpc.methods import METHODS
 from optpc.optimize import optimal_scaling
@@ -66,6 +67,8 @@ def scale_as_suits(
     console: Console, A: DenseOrSparse, options: dict[str, Any]
 ) -> tuple[Scaling, dict[str, Any]]:
     """The scaling on the given side, or else on the one that suits A, and a report of the side."""
+    if isinstance(options.get("blocks"), str):
+        options["blocks"] = _read_labels(options["blocks"])
     keywords = with_progress(options)
     side, reason, scaling = keywords.pop("side", "auto"), "as given", None
     if side == "auto" and "start" in options:
@@ -87,13 +90,25 @@ def scale_as_suits(
     return scaling, {"side": side, "side_reason": reason}
 
 
+def _read_labels(name: str) -> Array:
+    remedy = "Pass --blocks the size of the largest block, or a file with one column of integers."
+    if not Path(name).exists():
+        raise ValueError(f"--blocks {name} is neither a whole number nor a file. {remedy}")
+    table = densified(read_matrix(name, return_rhs=False))
+    if min(table.shape) != 1 or not ((table == table.real.round()) & (abs(table) < 2**53)).all():
+        raise ValueError(f"{name} holds no labels. {remedy}")
+    return cast(Array, table.real.ravel().astype(np.int64))
+
+
 def _allows(options: dict[str, Any], side: Side) -> bool:
     """Whether the other options make sense on this side."""
     method = options.get("method", "auto")
     if method in METHODS and side not in METHODS[method].sides:
         return False
     return side != "both" or not (
-        options.get("shift") or "sample" in options or options.get("objective") == "iterations"
+        options.get("shift")
+        or options.keys() & {"sample", "blocks"}
+        or options.get("objective") == "iterations"
     )
 
 

@@ -19,7 +19,7 @@ from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, densified, norms
 from optpc.matrices.sparse import SparseMatrix
 from optpc.optimize import optimal_scaling
 from optpc.scaling import Scaling
-from optpc.solvers.monitored_solve import MonitoredSolve, Scales
+from optpc.solvers.monitored_solve import MonitoredSolve, Scales, scales_of
 from optpc.verification import verify
 
 # Iteration counts vary by this share between right-hand sides, so a smaller saving is ignored.
@@ -76,7 +76,7 @@ def scalings_to_compare(
         (Measurement("none", first.cond_before, 0.0), monitored.unscaled()),
         jacobi,
         ruiz,
-        *((Measurement(name, s.cond, s.seconds), (s.row, s.col)) for name, s in optimized.items()),
+        *((Measurement(name, s.cond, s.seconds), scales_of(s)) for name, s in optimized.items()),
     ]
 
 

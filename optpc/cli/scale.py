@@ -40,7 +40,7 @@ def scale(
     options: dict[str, Any],
     reader: dict[str, Any],
 ) -> Exit:
-    """Find the scaling diag(row) A diag(col) with the lowest condition number.
+    """Find the scaling diag(row) A diag(col), or one by --blocks, with the lowest condition number.
 
     If the gap that --rtol asks for is not proven, the best scaling found is still written, and
     the exit code is 3.
@@ -48,16 +48,18 @@ def scale(
     \b
     Examples:
       optpc scale matrix.mtx -o scaling.npz --plot report.png
+      optpc scale matrix.mtx --blocks 8 -o scaling.npz
       optpc scale data.csv --target price --categorical town -o scales.csv
       optpc scale matrix.mat --side both --time-limit 60 --json
     """
-    require_files([file, start], [*outputs, plot])
+    labels = options.get("blocks")
+    require_files([file, start, labels if _names_file(labels) else None], [*outputs, plot])
 
     from optpc.cli import matrices, scaling_files
     from optpc.plot import plot_scaling, require_picture
 
     for output in outputs:
-        scaling_files.require_format(output)
+        scaling_files.require_format(output, with_blocks="blocks" in options)
     if plot is not None:
         require_picture(plot)
     contents = matrices.read(file, reader)
@@ -79,11 +81,15 @@ def scale(
         plot_scaling(scaling, A, path=plot, title=Path(file).name)
         console.say(f"  wrote {plot}")
     written = [*outputs, *([plot] if plot else [])]
-    scales = {} if outputs else {"row": scaling.row, "col": scaling.col}
+    scales = {} if outputs else scaling_files.arrays(scaling)
     console.report(
         {**about, **side, **scaling_files.figures(scaling), "written": written, **scales}
     )
     return exit_code(scaling, options)
+
+
+def _names_file(blocks: object) -> bool:
+    return isinstance(blocks, str) and Path(blocks).exists()
 
 
 def exit_code(scaling: Scaling, options: dict[str, Any]) -> Exit:
@@ -103,7 +109,8 @@ def _gain(scaling: Scaling) -> str:
 
     baseline, gain = baseline_name(scaling.side), scaling.cond_baseline / scaling.cond
     if scaling.cond_baseline <= 1.05 * scaling.lower_bound:
-        return f"No diagonal scaling is even 5% better than {baseline} here."
+        kind = "diagonal scaling" if scaling.blocks is None else "scaling with these blocks"
+        return f"No {kind} is even 5% better than {baseline} here."
     if gain < 1.005:
         return f"Nothing better than {baseline} was found."
     return (

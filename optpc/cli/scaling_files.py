@@ -15,15 +15,19 @@ from optpc.cli.matrices import may_be_definite
 from optpc.io.reading import read_matrix
 from optpc.io.writing import require_ending, write_arrays
 from optpc.linalg.arrays import Array, DenseOrSparse, densified
-from optpc.scaling import Scaling
+from optpc.scaling import BlockScaling, Scaling
 
 PLAIN = "plain file"
 """The `method` of scales that come with no claims."""
 _ARCHIVE_ENDINGS = (".npz", ".optpc")
 
 
-def require_format(name: str) -> None:
+def require_format(name: str, *, with_blocks: bool = False) -> None:
     if Path(name).suffix.lower() not in _ARCHIVE_ENDINGS:
+        if with_blocks:
+            raise ValueError(
+                f"{name}: only .npz can hold a scaling with --blocks. Use that ending."
+            )
         try:
             require_ending(name)
         except ValueError as error:
@@ -49,7 +53,7 @@ def read(name: str, A: DenseOrSparse) -> Scaling:
         row, col = _read_plain(name)
         fits = (len(row), len(col)) == A.shape
         scaling = unproven(_side_of(row, col, A) if fits else "both", row, col)
-    if (shape := (len(scaling.row), len(scaling.col))) != A.shape:
+    if (shape := scaling.shape) != A.shape:
         raise ValueError(
             f"{name} scales a matrix of {shape[0]} x {shape[1]}, and this one is {A.shape[0]} x "
             f"{A.shape[1]}. Give the matrix, and the flags for reading it, that it was made from."
@@ -77,9 +81,19 @@ def unproven(side: Side, row: Array, col: Array) -> Scaling:
     )
 
 
+def arrays(scaling: Scaling) -> dict[str, Any]:
+    """The scales for a JSON report, under the names that they have in an archive."""
+    if isinstance(scaling, BlockScaling):
+        values = scaling.block_values
+        # JSON has no complex numbers, so each becomes a pair.
+        factor = values.view(float).reshape(-1, 2) if values.dtype.kind == "c" else values
+        return {"blocks": scaling.blocks, "factor": factor}
+    return {"row": scaling.row, "col": scaling.col}
+
+
 def figures(scaling: Scaling) -> dict[str, Any]:
     """Every field that is no array, for a JSON report."""
-    bulky = ("row", "col", "certificate", "history")
+    bulky = ("row", "col", "matrix_shape", "labels", "block_values", "certificate", "history")
     plain = {f.name: getattr(scaling, f.name) for f in fields(scaling) if f.name not in bulky}
     return {**plain, "gap": scaling.gap, "proof": scaling.certificate is not None}
 

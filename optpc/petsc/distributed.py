@@ -79,6 +79,10 @@ class DistributedMatrix(Matrix):
         self.halo.give_back(self.ghost.column_norms(), norms, np.hypot)
         return norms
 
+    def own_columns(self) -> DenseOrSparse:
+        others = self.halo.columns_of_others(self.ghost.entries, self.shape[1])
+        return sp.csr_array(sp.vstack([self.own.entries, *others]))
+
     def nonempty_rows(self, rng: np.random.Generator | None = None) -> Array:
         nonempty = self.own.nonempty_rows()
         nonempty[self.boundary] = True

@@ -7,8 +7,9 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from optpc.linalg.arrays import Array
+from optpc.linalg.arrays import Array, DenseOrSparse
 
 
 class Halo:
@@ -58,6 +59,18 @@ class Halo:
             return ghosts
 
         return wait
+
+    def columns_of_others(self, ghost: DenseOrSparse, count: int) -> list[DenseOrSparse]:
+        """Send each owner its columns of `ghost`. Returns the other ranks' rows in our `count`."""
+        outgoing = [None] * self._comm.size
+        for rank, part in self._owners.items():
+            outgoing[rank] = ghost[:, part]
+        arrived = self._comm.alltoall(outgoing)
+        parts = [(arrived[rank], columns) for rank, columns in self._borrowers.items()]
+        return [
+            sp.csr_array((rows.data, columns[rows.indices], rows.indptr), (rows.shape[0], count))
+            for rows, columns in parts
+        ]
 
     def give_back(self, ghosts: Array, block: Array, combine: np.ufunc = np.add) -> None:
         """Combine each rank's values for its ghost rows into their owners' rows of `block`."""

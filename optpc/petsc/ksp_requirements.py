@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from optpc.blocks.algebra import hermitian_form
 from optpc.certificate import Side
 from optpc.errors import warn
 from optpc.linalg.arrays import Array
 from optpc.linalg.operators import Processes
 from optpc.petsc.reading import is_normal
 from optpc.petsc.shell import Mat, acts_alike, is_gram, is_square
-from optpc.scaling import Scaling
+from optpc.scaling import BlockScaling, Scaling
 from optpc.spelling import option
 
 NORMAL_EQUATIONS = ("lsqr", "cgne", "cgls")
@@ -20,6 +22,9 @@ _NEED_SYMMETRY = (
     *("cg", "groppcg", "pipecg", "pipecgrr", "pipelcg", "pipeprcg", "pipecg2", "fcg", "pipefcg"),
     *("cr", "pipecr", "minres", "symmlq", "nash", "stcg", "gltr", "qcg"),
 )
+
+Product = Callable[[Array, Array], object]
+"""Writes the image of its first argument into its second."""
 
 
 @dataclass(frozen=True)
@@ -29,12 +34,34 @@ class Target:
     mat: Mat
     side: Side
     squared: bool = False
+    applied_twice: bool = False
+    """Whether the KSP makes a preconditioner of the normal equations from two applications."""
 
     def factors(self, scaling: Scaling) -> tuple[Array, Array]:
         """The left and right halves of the preconditioner."""
         if self.squared:
             return scaling.col, scaling.col
         return (np.ones_like(scaling.col) if self.side == "right" else scaling.row), scaling.col
+
+    def block_products(self, scaling: BlockScaling) -> tuple[Product, Product, Product, Product]:
+        """The preconditioner, its left half, its right half and its transpose."""
+        W = scaling.factor
+        if self.applied_twice:
+            root = hermitian_form(W).apply
+            return root, _copy, root, root
+        if self.squared or self.side == "symmetric":
+            return W.apply_gram, W.apply_adjoint, W.apply, _conjugated(W.apply_gram)
+        if self.side == "right":
+            return W.apply, _copy, W.apply, _conjugated(W.apply_adjoint)
+        return W.apply_adjoint, W.apply_adjoint, _copy, _conjugated(W.apply)
+
+
+def _copy(x: Array, out: Array) -> None:
+    out[...] = x
+
+
+def _conjugated(product: Callable[[Array], Array]) -> Product:
+    return lambda x, out: _copy(product(x.conj()).conj(), out)
 
 
 def choose(amat: Mat, pmat: Mat, side: Side | None, ksp: str | None, ranks: Processes) -> Target:
@@ -43,9 +70,8 @@ def choose(amat: Mat, pmat: Mat, side: Side | None, ksp: str | None, ranks: Proc
         least_squares = not is_square(amat) or (is_normal(pmat) and not is_normal(amat))
         ksp = "lsqr" if least_squares else None
     if ksp == "cgne":
-        return Target(
-            amat if is_normal(pmat) or is_gram(pmat, amat, ranks) else pmat, side or "right"
-        )
+        mat = amat if is_normal(pmat) or is_gram(pmat, amat, ranks) else pmat
+        return Target(mat, side or "right", applied_twice=True)
     if ksp in NORMAL_EQUATIONS and side != "symmetric":
         return Target(amat, side or "right", squared=True)
     return Target(pmat, side or "symmetric")

@@ -11,11 +11,11 @@ from optpc.linalg.operators import Processes
 from optpc.petsc import ksp_requirements, renewal, settings
 from optpc.petsc.reporting import fails_as_block, prefix_of, speaking_for
 from optpc.petsc.shell import is_nonsymmetric, is_square
-from optpc.scaling import Scaling
+from optpc.scaling import BlockScaling, Scaling
 
 
 class OptimalPC:
-    """The optimal diagonal preconditioner, as a context for PETSc's ``-pc_type python``.
+    """The optimal diagonal or block preconditioner, as a context for PETSc's ``-pc_type python``.
 
     Select it with ``-pc_python_type optpc.petsc.OptimalPC``, or build it and pass it to
     ``pc.setPythonContext``. It runs on any number of ranks.
@@ -27,6 +27,7 @@ class OptimalPC:
     **keywords
         Those of `optpc.optimal_scaling`. By default `side` is "right" under LSQR and CGNE,
         and "symmetric" otherwise. ``-pc_optpc_*`` options override the keywords.
+        With `blocks`, each rank groups its own unknowns, and labels are those of its own.
         There are two more. `update` says what to do when the matrix changes: "warm" starts
         from the last scaling, "scratch" starts afresh, and "keep" keeps the last one.
         ``monitor=True`` prints a line for each round.
@@ -61,13 +62,15 @@ class OptimalPC:
                     "The matrix goes to ksp.setOperators."
                 )
             keywords.setdefault("side", scaling.side)
+            if isinstance(scaling, BlockScaling):
+                keywords.setdefault("blocks", max(scaling.factor.groups.largest, 1))
         settings.core_options(keywords)
         self.scaling: Scaling | None = None
         self._given, self._keywords = scaling, keywords
         self._ksp: str | None = None
         """The type of the KSP that the factors have been checked for."""
         self._factors: tuple[Any, ...] = ()
-        """Vecs for the whole preconditioner, its left half and its right half."""
+        """The preconditioner, its two halves and its transpose: Vecs, or functions for blocks."""
 
     def setFromOptions(self, pc: Any) -> None:
         with settings.petsc_spelling(prefix_of(pc)):
@@ -87,21 +90,22 @@ class OptimalPC:
             renewal.warn_if_stale(pc, self._keywords)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
-        y.pointwiseMult((self._factors or self._late(pc))[0], x)
-
-    applyTranspose = apply
+        _multiply((self._factors or self._late(pc))[0], x, y)
 
     def applySymmetricLeft(self, pc: Any, x: Any, y: Any) -> None:
-        y.pointwiseMult((self._factors or self._late(pc))[1], x)
+        _multiply((self._factors or self._late(pc))[1], x, y)
 
     def applySymmetricRight(self, pc: Any, x: Any, y: Any) -> None:
-        y.pointwiseMult((self._factors or self._late(pc))[2], x)
+        _multiply((self._factors or self._late(pc))[2], x, y)
+
+    def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
+        _multiply((self._factors or self._late(pc))[3], x, y)
 
     def matApply(self, pc: Any, X: Any, Y: Any) -> None:
-        diagonal = (self._factors or self._late(pc))[0].array_r
-        Y.getDenseArray()[...] = scale_rows(diagonal, X.getDenseArray(readonly=True))
+        _multiply_columns((self._factors or self._late(pc))[0], X, Y)
 
-    matApplyTranspose = matApply
+    def matApplyTranspose(self, pc: Any, X: Any, Y: Any) -> None:
+        _multiply_columns((self._factors or self._late(pc))[3], X, Y)
 
     def view(self, pc: Any, viewer: Any) -> None:
         if viewer.getType() != "ascii":
@@ -110,8 +114,9 @@ class OptimalPC:
         if scaling is None or record is None:
             viewer.printfASCII("  optimal diagonal scaling: not computed\n")
             return
+        kind = "diagonal" if scaling.blocks is None else "block-diagonal"
         for line in (
-            f"optimal diagonal scaling: side {scaling.side}, method {scaling.method}",
+            f"optimal {kind} scaling: side {scaling.side}, method {scaling.method}",
             f"condition number {scaling.cond:.6g} (baseline {scaling.cond_baseline:.6g})",
             f"proven lower bound {scaling.lower_bound:.6g}, gap {100 * scaling.gap:.3g}%",
             scaling.status,
@@ -126,8 +131,9 @@ class OptimalPC:
         self.destroy(pc)
 
     def destroy(self, pc: Any) -> None:
-        for vector in self._factors:
-            vector.destroy()
+        for factor in self._factors[:3]:
+            if not callable(factor):
+                factor.destroy()
         self._factors, self._ksp = (), None
 
     def _read_options(self, pc: Any) -> None:
@@ -178,7 +184,11 @@ class OptimalPC:
             if undecided and target.side == "symmetric" and is_nonsymmetric(pmat, ranks):
                 return  # The solve will show whether this is LSQR or CGNE, or an error.
             raise
-        self._install(pc, *target.factors(self.scaling))
+        if isinstance(self.scaling, BlockScaling):
+            self.destroy(pc)
+            self._factors = target.block_products(self.scaling)
+        else:
+            self._install(pc, *target.factors(self.scaling))
         pc.setFailedReason(pc.FailedReason.NOERROR)
 
     def _install(self, pc: Any, left: Any, right: Any) -> None:
@@ -187,3 +197,19 @@ class OptimalPC:
         self._factors = tuple(pmat.createVecRight() for _ in range(3))
         for vector, values in zip(self._factors, (left * right, left, right), strict=True):
             vector.array_w[:] = values
+        self._factors += self._factors[:1]
+
+
+def _multiply(factor: Any, x: Any, y: Any) -> None:
+    if callable(factor):
+        factor(x.array_r, y.array_w)
+    else:
+        y.pointwiseMult(factor, x)
+
+
+def _multiply_columns(factor: Any, X: Any, Y: Any) -> None:
+    columns = X.getDenseArray(readonly=True)
+    if callable(factor):
+        factor(columns, Y.getDenseArray())
+    else:
+        Y.getDenseArray()[...] = scale_rows(factor.array_r, columns)

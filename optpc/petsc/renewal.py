@@ -54,6 +54,11 @@ def adopt(
             f"the Scaling that was passed is for the side {given.side}, but the options ask for "
             f"{option('side', target.side)}. Drop one of the two."
         )
+    if given.blocks is None and keywords.get("blocks") is not None:
+        raise ValueError(
+            f"the Scaling that was passed is diagonal, but the options ask for {option('blocks')}. "
+            "Drop one of the two."
+        )
     scaling, last = local_part(given, target.mat, ranks), last_setup(pc)
     setups = last.setups if last else 0
     pc.setAttr(_ATTRIBUTE, Setup(scaling, _states(pc, target), keywords, setups, None))
@@ -68,7 +73,7 @@ def current_scaling(
     of_pmat = target.mat.getId() == pmat.getId()
     options = settings.core_options(keywords)
     start = options.start
-    if not ranks.any(not (isinstance(start, Scaling) and _shape(start) == target.mat.getSize())):
+    if not ranks.any(not (isinstance(start, Scaling) and start.shape == target.mat.getSize())):
         options = replace(options, start=local_part(start, target.mat, ranks))
     # A set-up that had to guess the KSP may have scaled the other matrix.
     if last is not None and not ranks.any(
@@ -78,7 +83,7 @@ def current_scaling(
         current = in_use or states == last.states or update == "keep"
         if not ranks.any(not (current and _same(keywords, last.keywords))):
             return last.scaling
-        if update != "scratch":
+        if update != "scratch" and (last.scaling.blocks is None or options.blocks is not None):
             options = replace(options, start=last.scaling)
     if target.side == "symmetric" and options.nullspace is None and not options.shift:
         same_space = amat.getSizes() == pmat.getSizes() and not target.squared
@@ -106,12 +111,8 @@ def warn_if_stale(pc: Any, keywords: dict[str, Any]) -> None:
             )
 
 
-def _shape(scaling: Scaling) -> tuple[int, int]:
-    return len(scaling.row), len(scaling.col)
-
-
 def _fits(scaling: Scaling, target: Target) -> bool:
-    return scaling.side == target.side and _shape(scaling) == target.mat.getLocalSize()
+    return scaling.side == target.side and scaling.shape == target.mat.getLocalSize()
 
 
 def _same(keywords: dict[str, Any], others: dict[str, Any]) -> bool:

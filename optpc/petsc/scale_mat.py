@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from optpc.blocks import Groups, diagonal_blocks
 from optpc.cache import cached
 from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array, DenseOrSparse
@@ -24,7 +25,7 @@ from optpc.petsc.ranks import MpiRanks
 from optpc.petsc.reading import adjoint_of, clear_constrained_columns, local_rows
 from optpc.petsc.settings import as_keywords
 from optpc.petsc.shell import Mat, ShellMatrix
-from optpc.scaling import Scaling, Step
+from optpc.scaling import BlockScaling, Scaling, Step
 from optpc.spelling import option
 
 GATHER_LIMIT = 2000
@@ -37,6 +38,8 @@ def scale_mat(mat: Mat, options: Options, ranks: Processes) -> Scaling:
         _require_square_layout(mat, ranks)
     # A bad entry is reported before anything else can stumble on it.
     rows = [_read(mat, options, ranks)]
+    if rows[0] is not None and options.side == "symmetric":
+        options = _with_constrained_apart(options, rows[0])
     if rows[0] is not None and ranks.count == 1:
         return optimal_scaling(rows[0], **as_keywords(options))
     _refuse_unused(options, shell=rows[0] is None)
@@ -63,7 +66,7 @@ def _scale_in_parts(
             "or right."
         )
     # Under a cap, or for a singular matrix, only the dense methods reach the optimum.
-    may_gather = small and options.method == "auto"
+    may_gather = small and options.method == "auto" and options.blocks is None
     if obstacle is None and not (may_gather and options.max_spread is not None):
         matrix = _as_matrix(mat, rows.pop(), ranks)
         matrix.can_be_gathered = may_gather
@@ -98,6 +101,19 @@ def _read(mat: Mat, options: Options, ranks: Processes) -> DenseOrSparse | None:
     return rows
 
 
+def _with_constrained_apart(options: Options, rows: DenseOrSparse) -> Options:
+    """Give each Dirichlet unknown a label of its own: CG needs its residual to stay zero."""
+    labels, lone = options.blocks, np.diff(rows.indptr) == 1
+    if (
+        np.shape(labels) != lone.shape
+        or np.asarray(labels).dtype.kind not in "iu"
+        or not lone.any()
+    ):
+        return options
+    labels = np.unique(labels, return_inverse=True)[1]
+    return replace(options, blocks=np.where(lone, len(lone) + np.arange(len(lone)), labels))
+
+
 def _as_matrix(mat: Mat, rows: DenseOrSparse | None, ranks: Processes) -> Matrix:
     if rows is None or not isinstance(ranks, MpiRanks):
         return ShellMatrix(mat, ranks)
@@ -119,7 +135,7 @@ def _obstacle(options: Options, ranks: Processes) -> str | None:
     """The choice that needs the whole matrix in one place, if there is one."""
     if options.side == "both":
         return option("side", "both")
-    if ranks.count > 1 and not METHODS[options.method].distributed:
+    if ranks.count > 1 and options.blocks is None and not METHODS[options.method].distributed:
         return option("method", options.method)
     return None
 
@@ -184,19 +200,39 @@ def _joined(parts: list[Scaling]) -> Scaling:
 
 def _sliced(scaling: Scaling, mat: Mat) -> Scaling:
     rows, columns = slice(*mat.getOwnershipRange()), slice(*mat.getOwnershipRangeColumn())
+    if isinstance(scaling, BlockScaling):
+        return _sliced_blocks(scaling, rows if scaling.side == "left" else columns, mat)
     if (proof := scaling.certificate) is not None:
         own = columns if len(proof.low) == len(scaling.col) else rows
         proof = Certificate(proof.low[own], proof.high[own])
     return replace(scaling, row=scaling.row[rows], col=scaling.col[columns], certificate=proof)
 
 
+def _sliced_blocks(scaling: BlockScaling, own: slice, mat: Mat) -> Scaling:
+    kept, labels = np.unique(scaling.blocks[own], return_inverse=True)
+    if scaling.factor.groups.sizes[kept].sum() != len(labels):
+        raise ValueError(
+            "a block of the Scaling that was passed lies on several ranks. Pass labels that keep "
+            f"each block on one rank, or let {option('blocks')} group the unknowns."
+        )
+    factor, proof = scaling.factor.tocsr()[own, own], scaling.certificate
+    return replace(
+        scaling,
+        matrix_shape=mat.getLocalSize(),
+        labels=labels.astype(np.int32),
+        block_values=diagonal_blocks(factor, Groups(labels)).values,
+        certificate=proof and Certificate(proof.low[own], proof.high[own]),
+    )
+
+
 def local_part(scaling: Scaling, mat: Mat, ranks: Processes) -> Scaling:
     """This rank's rows of a finished scaling, which may be whole or those rows already."""
-    shape = (len(scaling.row), len(scaling.col))
+    shape = scaling.shape
     if not ranks.any(shape != mat.getLocalSize()):
         return scaling
     if not ranks.any(shape != mat.getSize()):
-        return _sliced(scaling, mat)
+        with ranks.failing_together():
+            return _sliced(scaling, mat)
     raise ValueError(
         "the Scaling that was passed does not fit the {} x {} matrix. ".format(*mat.getSize())
         + "Pass the whole of it on every rank, or on each rank its own rows."

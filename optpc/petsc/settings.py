@@ -39,6 +39,7 @@ class _Option(NamedTuple):
 
 _OPTIONS = {
     "side": _Option("side", str, "symmetric, right, left or both"),
+    "blocks": _Option("blocks", int, "the size of the largest block"),
     "rtol": _Option("rtol", float, "the gap to prove, such as 0.01"),
     "objective": _Option("objective", str, "condition or iterations"),
     "method": _Option("method", str, "the name of a method"),

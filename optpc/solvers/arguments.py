@@ -37,7 +37,7 @@ def check_options(scaling: Scaling | str, options: dict[str, Any]) -> None:
 
 
 def fitting(scaling: Scaling, system: System) -> Scaling:
-    if (shape := (len(scaling.row), len(scaling.col))) != system.A.shape:
+    if (shape := scaling.shape) != system.A.shape:
         raise ValueError(
             f"the scaling is for a matrix of the shape {shape}, and A has the shape "
             f"{system.A.shape}. Pass a scaling of A, or none."

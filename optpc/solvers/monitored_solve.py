@@ -7,19 +7,22 @@ solvers and not ours, because they predict what a user of SciPy will see.
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import cast
+from functools import partial
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import scipy.sparse.linalg as sla
 
+from optpc.blocks import BlockDiagonal
 from optpc.certificate import Side
 from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, norms
 from optpc.linalg.threads import single_blas_thread
 from optpc.matrices import StoredMatrix, from_entries
 from optpc.reductions.shift import shifted
-from optpc.scaling import Scaling
+from optpc.scaling import BlockScaling, Scaling
 
 SOLVERS = {
     "cg": "CG",
@@ -31,7 +34,12 @@ TOLERANCE = 1e-6
 # SciPy's own test is on the scaled residual, so it gets a tolerance that it cannot meet.
 _UNREACHABLE_RTOL = 1e-25
 
-Scales = tuple[Array, Array]
+Scales: TypeAlias = "tuple[Array, Array] | BlockScaling"
+"""The scales of the rows and of the columns, or a scaling with blocks."""
+
+
+def scales_of(scaling: Scaling) -> Scales:
+    return scaling if isinstance(scaling, BlockScaling) else (scaling.row, scaling.col)
 
 
 def baseline_name(side: Side) -> str:
@@ -93,7 +101,7 @@ class MonitoredSolve:
         each = (self.matrix.size + 5 * (m + n)) * (2 if self.solver in ("cgnr", "bicgstab") else 1)
         return int(max(min(20 * min(m, n), 20_000, entries / each), 1000))
 
-    def baseline(self) -> Scales:
+    def baseline(self) -> tuple[Array, Array]:
         """Jacobi, unit rows or unit columns."""
         A, (m, n) = from_entries(self.matrix), self.matrix.shape
         if self.side == "symmetric":
@@ -106,7 +114,7 @@ class MonitoredSolve:
     def unscaled(self) -> Scales:
         return np.ones(self.matrix.shape[0]), np.ones(self.matrix.shape[1])
 
-    def usable(self, scales: Scales) -> Scales:
+    def usable(self, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         """The scales as the solver takes them: as long as the shifted matrix, equal for MINRES."""
         row, col = map(np.resize, scales, self.matrix.shape)
         if self.solver == "minres" and not np.array_equal(row, col):
@@ -121,15 +129,33 @@ class MonitoredSolve:
         images = self.matrix @ (self.baseline()[1] * rng.standard_normal((count, n))).T
         return cast(Array, images[:m])
 
-    def scaled(self, scales: Scales) -> tuple[DenseOrSparse, Array, Array]:
+    def scaled(self, scales: tuple[Array, Array]) -> tuple[DenseOrSparse, Array, Array]:
         """The scaled matrix, and its scales. Its largest entry is 1, so no product overflows."""
         row, col = scales
         matrix = from_entries(self.matrix).scaled(row, col).entries
         peak = abs(matrix).max()
         return matrix / peak, row, col / peak
 
+    def scaled_matrix(self, scales: Scales) -> DenseOrSparse:
+        """The scaled matrix under any scaling, with a largest entry of 1."""
+        if not isinstance(scales, BlockScaling):
+            return self.scaled(self.usable(scales))[0]
+        matrix = self.matrix if self.side == "right" else scales.left @ self.matrix
+        matrix = matrix if self.side == "left" else matrix @ scales.right
+        return matrix / abs(matrix).max()
+
+    def _beyond_baseline(self, scaling: BlockScaling) -> BlockDiagonal:
+        """The factor that is left for the solver to apply once A has the baseline's scales."""
+        groups, units = scaling.factor.groups, self.baseline()[self.side != "left"]
+        rows = np.repeat(units[groups.order], np.repeat(groups.sizes, groups.sizes))
+        return BlockDiagonal(groups, scaling.block_values / rows, triangular=True)
+
     def run(self, scales: Scales, b: Array, tolerance: float, limit: int) -> ConvergenceHistory:
         """Iterate from zero until the recomputed residual is `tolerance` times the first."""
+        W = None
+        if isinstance(scales, BlockScaling):
+            # Blocks would fill the matrix in, so the solver applies them, as it would for a user.
+            W, scales = self._beyond_baseline(scales), self.baseline()
         B, row, col = self.scaled(self.usable(scales))
         Bh = from_entries(B).adjoint.entries if self.solver == "cgnr" else None
         rhs = row * np.pad(b, (0, len(row) - len(b)))
@@ -157,8 +183,8 @@ class MonitoredSolve:
             if not tolerance < residuals[-1] < np.inf:
                 raise _FinishedError
 
-        operator, target = self._system_for_scipy(B, Bh, rhs)
-        iterate = getattr(sla, self.solver.removesuffix("nr"))
+        operator, target, M = self._system_for_scipy(B, Bh, rhs, W)
+        iterate = partial(getattr(sla, self.solver.removesuffix("nr")), M=M)
         with single_blas_thread(), np.errstate(all="ignore"), suppress(_FinishedError):
             began = time.perf_counter()
             y, _ = iterate(operator, target, rtol=_UNREACHABLE_RTOL, maxiter=limit, callback=watch)
@@ -169,19 +195,30 @@ class MonitoredSolve:
         return ConvergenceHistory(residuals, residuals[-1] <= tolerance, seconds)
 
     def _system_for_scipy(
-        self, B: DenseOrSparse, Bh: DenseOrSparse, rhs: Array
-    ) -> tuple[DenseOrSparse, Array]:
+        self, B: DenseOrSparse, Bh: DenseOrSparse, rhs: Array, W: BlockDiagonal | None
+    ) -> tuple[Any, Array, Any]:
+        """The operator, the right-hand side, and the preconditioner if there are blocks W."""
         n = B.shape[1]
+
+        def square(product: Callable[[Array], Array]) -> Any:
+            if self.solver == "minres" and rhs.dtype.kind == "c":
+                # SciPy's MINRES takes only real numbers. The real form gives the same steps.
+                return sla.LinearOperator(
+                    (2 * n, 2 * n), lambda y: product(y.view(complex)).view(float), dtype=float
+                )
+            return sla.LinearOperator((n, n), product, dtype=rhs.dtype)
+
+        if self.solver == "cgnr" and W is not None and self.side != "right":
+            # The rows are weighted, and for "symmetric" the columns too.
+            M = square(W.apply_gram) if self.side == "symmetric" else None
+            return square(lambda y: Bh @ W.apply_gram(B @ y)), Bh @ W.apply_gram(rhs), M
         if self.solver == "cgnr":
-            gram = sla.LinearOperator((n, n), lambda y: Bh @ (B @ y), dtype=rhs.dtype)
-            return gram, Bh @ rhs
+            return square(lambda y: Bh @ (B @ y)), Bh @ rhs, W and square(W.apply_gram)
+        one_half = W and {"left": W.apply_adjoint, "right": W.apply}.get(self.side)
+        M = W and square(one_half or W.apply_gram)
         if self.solver == "minres" and rhs.dtype.kind == "c":
-            # SciPy's MINRES takes only real numbers. The real form of B gives the same steps.
-            pairs = sla.LinearOperator(
-                (2 * n, 2 * n), lambda y: (B @ y.view(complex)).view(float), dtype=float
-            )
-            return pairs, rhs.view(float)
-        return B, rhs
+            return square(B.__matmul__), rhs.view(float), M
+        return B, rhs, M
 
 
 def _reciprocal(sizes: Array) -> Array:

@@ -16,7 +16,7 @@ from optpc.errors import warn
 from optpc.linalg.arrays import EPSILON, Array, stored_values
 from optpc.matrices import StoredMatrix, as_matrix, as_stored
 from optpc.preconditioners import LeastSquaresPreconditioner
-from optpc.scaling import Scaling
+from optpc.scaling import BlockScaling, Scaling
 
 # Enough products to know an operator's Frobenius norm within a small factor.
 _PROBES = 4
@@ -238,7 +238,10 @@ def _scales(M: Any, shape: tuple[int, int], damp: float) -> tuple[Factor | None,
         shift = M.damp**2
     elif isinstance(M, LeastSquaresPreconditioner):
         on_rows = M.scaling.side == "left"
-        scales = M.scaling.row if on_rows else M.scaling.col
+        if isinstance(M.scaling, BlockScaling):
+            scales = M.scaling.factor
+        else:
+            scales = M.scaling.row if on_rows else M.scaling.col
         # A shift that the user chose for a tall A is a remedy for its condition, not damping.
         shift = M.scaling.shift if M.damp or m < n else 0.0
     else:

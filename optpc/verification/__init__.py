@@ -152,7 +152,9 @@ def _verify_blocks(
         matrix = cast(StoredMatrix, shifted(A, scaling.shift, gram=scaling.side != "symmetric"))
     if isinstance(given, OperatorMatrix):
         scaling = replace(scaling, cond_baseline=space.reduced.cond_baseline)
-    cond = block_cond(space, scaling, matrix if matrix and _is_small(matrix) else None, options, run)
+    cond = block_cond(
+        space, scaling, matrix if matrix and _is_small(matrix) else None, options, run
+    )
     try:
         bound = block_bound(space, scaling)
     except MalformedError as error:

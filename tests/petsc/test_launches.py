@@ -16,6 +16,7 @@ COLLECTIVE = [
         "matrices",
         "sides",
         "cache_and_objective",
+        "block_optimum",
         "life_cycle",
         "failures",
     )
@@ -31,7 +32,7 @@ def test_a_rank_with_no_rows():
     # More ranks than cores are very slow, so these are few.
     chosen = (
         "sweep_and_relax or column_norms or (get_the_inverse and minres) or gathers_a_small "
-        "or empty_column or (blocks and bjacobi) or (bad_entries and nan)"
+        "or empty_column or each_rank_groups or (blocks and bjacobi) or (bad_entries and nan)"
     )
     run_tests_on(3, *COLLECTIVE, "-k", chosen, seconds=300)
 

@@ -71,7 +71,7 @@ class Bases:
         """
         groups, norms = self.groups, np.empty(self.groups.unknowns)
         source = np.ascontiguousarray(source, self.basis.dtype)
-        assert len(source) == groups.unknowns and source.shape[1] % LANES == 0
+        assert (len(source), source.shape[1] % LANES) == (groups.unknowns, 0)
         if kernels.native is None or groups.largest > _LARGEST_ROTATED:
             fresh = self._decompose(source, norms, polar is not None)
             if polar is not None and extrapolated is not None:
