@@ -123,6 +123,7 @@ def test_one_block_is_the_inverse(rng):
     A = oracle.positive_definite(rng, 9, complex_entries=True)
     scaling = optpc.optimal_scaling(A, blocks=100)
     np.testing.assert_allclose((scaling.left @ A @ scaling.right), np.eye(9), atol=1e-8)
+    assert len(scaling.certificate.low) == 9
     assert scaling.converged
 
 

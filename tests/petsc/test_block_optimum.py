@@ -83,7 +83,8 @@ def test_many_columns_at_once():
 def test_least_squares_takes_fewer_iterations(kind):
     rng = np.random.default_rng(3)
     pairs = sp.kron(sp.eye_array(12), [[1, 1], [0, 0.01]])
-    A = sp.csr_array((rng.standard_normal((60, 24)) + 20 * np.eye(60, 24)) @ pairs)
+    m = 60 if kind == "lsqr" else 24
+    A = sp.csr_array((rng.standard_normal((m, 24)) + 20 * np.eye(m, 24)) @ pairs)
     counts = []
     for options in ({}, {"pc_optpc_blocks": 2}):
         mat = to_mat(A)

@@ -22,6 +22,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from math import inf
 
+import numpy as np
+
 from optpc.block_problem import BlockProblem
 from optpc.blocks import BlockDiagonal
 from optpc.certificate import Certificate
@@ -108,6 +110,8 @@ def _close_gap(problem: BlockProblem, run: Run, best: _Incumbent) -> str:
     # The margin covers what the eigenvalues may still be off by.
     target_gap = max(0.9 * run.rtol, min(4 * problem.rounding, 0.1))
     if best.gap <= target_gap:
+        # Where that is so without a proof, any U = V proves the bound of 1 that suffices.
+        best.certificate = best.certificate or Certificate(*np.ones((2, problem.operator.rows, 1)))
         return ROUNDING
     iteration = Iteration(problem, best.scaling, best.certificate, run.rng)
     root, floor = 1 / problem.power, _FIRST_FLOOR
