@@ -36,7 +36,7 @@ from optpc.methods.support.run import ROUNDING, STALLED, Run
 _FIRST_FLOOR = 0.1
 # The floor steadies D but costs some of the bound. It may cost this share of the gap allowed.
 _FLOOR_SHARE = 0.3
-_WIDEN_AFTER = (10, 20, 40)
+_WIDEN_AFTER = (8, 20, 40)
 # Progress is reviewed after this many rounds, twice as many, and so on, to detect a stall.
 _FIRST_REVIEW = 40
 

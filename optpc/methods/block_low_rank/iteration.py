@@ -13,8 +13,8 @@ from optpc.certificate import Certificate
 from optpc.linalg.arrays import LANES, Array, empty_block
 from optpc.methods.block_low_rank.rotations import Bases
 
-_SWEEPS = 12
-_SWEEP_MOMENTUM = 0.85
+_SWEEPS = 16
+_SWEEP_MOMENTUM = 0.9
 _MOMENTUM = 0.8
 # V has this many columns more than the largest block has rows. With fewer it gets stuck.
 _SPARE_COLUMNS = 2 * LANES
@@ -77,7 +77,12 @@ class Iteration:
     def advance(self, floor: float, target_gap: float) -> None:
         """One round. `floor` is the share of weight that a direction keeps where U vanishes."""
         operator, dual = self._operator, self._bases.swapped().matrix()
-        low = self._problem.solve(dual.apply_adjoint(dual.apply(self._guess)), self._guess)
+        # Inverse iteration wipes out the modes that are not the lowest. One that D later lowers
+        # would take many rounds to grow back from rounding errors, so noise keeps each alive.
+        columns = self._guess.shape[1]
+        scaled = operator.random(self._rng, columns) * (target_gap / columns**0.5)
+        scaled += dual.apply(self._guess)
+        low = self._problem.solve(dual.apply_adjoint(scaled), self._guess)
         scaled = dual.apply(low)
         low *= (operator.size / operator.inner(scaled, scaled)) ** 0.5
         self._guess = low + self._momentum() * (low - self._low)
