@@ -36,7 +36,11 @@ from optpc.methods.support.run import ROUNDING, STALLED, Run
 _FIRST_FLOOR = 0.1
 # The floor steadies D but costs some of the bound. It may cost this share of the gap allowed.
 _FLOOR_SHARE = 0.3
-_WIDEN_AFTER = (8, 20, 40)
+# The high end of the spectrum lags while it takes more than this share of the gap allowed.
+_HIGH_SHARE = 0.2
+# The rotations and the noise are sized by the gap allowed, up to this one.
+_LOOSEST = 0.03
+_WIDEN_AFTER = (6, 14, 28, 56)
 # Progress is reviewed after this many rounds, twice as many, and so on, to detect a stall.
 _FIRST_REVIEW = 40
 
@@ -59,6 +63,8 @@ class _Incumbent:
         self._problem, self._run = problem, run
         self.scaling, self.spectrum = problem.block_jacobi, problem.baseline
         self.bound = 1.0
+        self.last_largest = inf
+        """The largest eigenvalue or singular value at the last trial. It tends to one."""
         self.certificate: Certificate | None = None
 
     @property
@@ -80,6 +86,7 @@ class _Incumbent:
             smallest_at_most=smallest_at_most,
             out_of_time=lambda grace=0.0: self._run.out_of_time(grace + overtime),
         )
+        self.last_largest = spectrum.largest
         if spectrum.converged and spectrum.cond < self.cond:
             self.scaling, self.spectrum = scaling, spectrum
         return spectrum.cond
@@ -116,14 +123,17 @@ def _close_gap(problem: BlockProblem, run: Run, best: _Incumbent) -> str:
     iteration = Iteration(problem, best.scaling, best.certificate, run.rng)
     root, floor = 1 / problem.power, _FIRST_FLOOR
     rounds, next_check, next_review, reviewed_gap = 0, 0, _FIRST_REVIEW, inf
+    # In the first rounds V has far to go, whatever the bound does.
+    settled, reviewed_bound = True, 1.0
     while best.gap > target_gap:
         if reason := run.exhausted(reserve=problem.seconds_to_measure if rounds else 0):
             if rounds:
                 best.try_scaling(iteration.scaling(), best.cond)
             return reason
+        high_lags = settled and best.last_largest > 1 + _HIGH_SHARE * target_gap
         if rounds in _WIDEN_AFTER:
-            iteration.widen()
-        iteration.advance(floor, min(target_gap, 0.03))
+            iteration.widen(high=high_lags)
+        iteration.advance(floor, min(target_gap, _LOOSEST), high=high_lags)
         rounds += 1
         before = best.bound
         proof, bound, quotient = iteration.certificate()
@@ -135,6 +145,7 @@ def _close_gap(problem: BlockProblem, run: Run, best: _Incumbent) -> str:
         floor = min(_FIRST_FLOOR, floor * min(max(_FLOOR_SHARE * target_gap / lost, 0.5), 1.2))
         optimistic = max(estimate, best.bound**2 / before)
         target = (1 + target_gap) * best.bound
+        settled = optimistic <= target or rounds < 4
         if rounds == next_review:
             estimate = best.try_scaling(iteration.scaling(), best.cond, smallest)
         elif best.cond > target >= optimistic and rounds >= next_check:
@@ -142,7 +153,8 @@ def _close_gap(problem: BlockProblem, run: Run, best: _Incumbent) -> str:
             next_check = rounds + 1 + rounds // 16
         run.record(max(best.bound, min(best.cond, max(estimate, optimistic))), best.bound)
         if rounds == next_review:
-            if best.gap > max(target_gap, 0.8 * reviewed_gap):
+            rising = best.bound > (1 + 0.1 * target_gap) * reviewed_bound
+            if best.gap > max(target_gap, 0.8 * reviewed_gap) and not rising:
                 return STALLED
-            next_review, reviewed_gap = 2 * rounds, best.gap
+            next_review, reviewed_gap, reviewed_bound = 2 * rounds, best.gap, best.bound
     return ROUNDING

@@ -13,7 +13,8 @@ from optpc.certificate import Certificate
 from optpc.linalg.arrays import LANES, Array, empty_block
 from optpc.methods.block_low_rank.rotations import Bases
 
-_SWEEPS = 16
+# The sweeps of a round while the high end of the spectrum lags, and while the low end does.
+_SWEEPS, _FEW_SWEEPS = 16, 6
 _SWEEP_MOMENTUM = 0.9
 _MOMENTUM = 0.8
 # V has this many columns more than the largest block has rows. With fewer it gets stuck.
@@ -55,11 +56,12 @@ class Iteration:
     def scaling(self) -> BlockDiagonal:
         return adjoint_of(self._bases.matrix())
 
-    def widen(self) -> None:
-        """Give U and V more columns, for an optimum with many equal extreme eigenvalues."""
+    def widen(self, *, high: bool) -> None:
+        """Give U more columns, and if `high` V too, for an optimum with many equal extreme eigenvalues."""
         self._guess = self._low = self._widened(self._low, 2 * self._low.shape[1])
-        self._high = self._widened(self._high, 3 * self._high.shape[1] // 2)
-        self._extrapolated = self._high.copy()
+        if high:
+            self._high = self._widened(self._high, 3 * self._high.shape[1] // 2)
+            self._extrapolated = self._high.copy()
 
     def _widened(self, block: Array, columns: int) -> Array:
         """The block with at least this many columns, rows of about unit norm, and some noise."""
@@ -74,8 +76,11 @@ class Iteration:
                 wide[:, : block.shape[1]] += scaled / mean**0.5
         return self._bases.matrix().apply_adjoint(wide)
 
-    def advance(self, floor: float, target_gap: float) -> None:
-        """One round. `floor` is the share of weight that a direction keeps where U vanishes."""
+    def advance(self, floor: float, target_gap: float, *, high: bool) -> None:
+        """One round. `floor` is the share of weight that a direction keeps where U vanishes.
+
+        `high` says that the high end of the spectrum lags, which takes more sweeps.
+        """
         operator, dual = self._operator, self._bases.swapped().matrix()
         # Inverse iteration wipes out the modes that are not the lowest. One that D later lowers
         # would take many rounds to grow back from rounding errors, so noise keeps each alive.
@@ -91,7 +96,7 @@ class Iteration:
         # In the basis where D is the identity and U_b U_bᴴ is diagonal, the floor is a number.
         norms = self._bases.swapped().rotate(self._guess, _ROUGH * target_gap, floor=floor)
         self._bases.scale_rows(np.sqrt(norms * norms + floor))
-        for remaining in reversed(range(_SWEEPS)):
+        for remaining in reversed(range(_SWEEPS if high else _FEW_SWEEPS)):
             self._image = operator.multiply(self._extrapolated)
             multipliers = self._bases.rotate(
                 self._image,
