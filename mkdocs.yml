@@ -10,6 +10,7 @@ nav:
       - SciPy: scipy.md
       - PETSc: petsc.md
       - Many right-hand sides: many-right-hand-sides.md
+      - The block optimum: block-optimum.md
       - Fewest iterations: iterations.md
       - Large, matrix-free and tall: large.md
       - Saving and caching: saving.md

@@ -96,8 +96,8 @@ def test_an_archive_that_another_tool_packed_again_is_read(tmp_path):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    with pytest.raises(ValueError, match=r"version 2 .* newer .* Upgrade optpc"):
-        optpc.Scaling.load(rewritten(tmp_path / "s", version=2, side=["changed"]))
+    with pytest.raises(ValueError, match=r"version 3 .* newer .* Upgrade optpc"):
+        optpc.Scaling.load(rewritten(tmp_path / "s", version=3, side=["changed"]))
 
 
 @pytest.mark.parametrize(

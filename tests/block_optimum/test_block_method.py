@@ -64,7 +64,9 @@ def test_any_certificate_gives_a_true_bound(seed, n, count, is_complex, balance)
     low = vectors[:, :1] + 0.05 * normal(rng, (n, 2), is_complex)
     proof = Certificate(low, balance * vectors[:, -1:] + 0.05 * normal(rng, (n, 3), is_complex))
     diagonal = OperatorProblem(from_entries(M), "symmetric", rtol=0.01, rng=rng)
-    exact = BlockProblem(diagonal, groups, cholesky_of(diagonal_blocks(M, groups)), rng).bound(proof)
+    exact = BlockProblem(diagonal, groups, cholesky_of(diagonal_blocks(M, groups)), rng).bound(
+        proof
+    )
     assert exact == pytest.approx(block_oracle.bound(M, groups.labels, proof.low, proof.high))
     assert BlockProblem(diagonal, groups, None, rng).bound(proof) <= exact * (1 + 1e-12)
     best = optpc.optimal_scaling(M, blocks=groups.labels)
@@ -83,7 +85,9 @@ def test_rotations_give_the_polar_factor(compiled, seed, n, count, is_complex, w
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(kernels, "native", kernels.native if compiled else None)
         norms = bases.rotate(source, 1e-12, polar=polar, extrapolated=ahead, momentum=0.5)
-    before, after, dual = (m.tocsr().toarray() for m in (T, bases.matrix(), bases.swapped().matrix()))
+    before, after, dual = (
+        m.tocsr().toarray() for m in (T, bases.matrix(), bases.swapped().matrix())
+    )
     np.testing.assert_allclose(after.conj().T @ dual, np.eye(n), atol=1e-8)
     np.testing.assert_allclose(np.linalg.norm(after @ source, axis=1), norms)
     for label in range(groups.count):
@@ -145,7 +149,12 @@ def test_a_mesh_that_is_too_large_to_factor(monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "side"),
-    [("bcsstk06", "symmetric"), ("mesh3e1", "symmetric"), ("mhdb416", "symmetric"), ("lp_e226", "left")],
+    [
+        ("bcsstk06", "symmetric"),
+        ("mesh3e1", "symmetric"),
+        ("mhdb416", "symmetric"),
+        ("lp_e226", "left"),
+    ],
 )
 @pytest.mark.parametrize("size", [3, 8])
 def test_suitesparse(suitesparse, name, side, size):

@@ -42,7 +42,12 @@ def test_the_preconditioner_is_the_product_of_the_factors(rng, side):
     M = optpc.OptimalPreconditioner(A, side, blocks=3)
     left, right = M.scaling.left.toarray(), M.scaling.right.toarray()
     x, restored = rng.standard_normal((12, 2)), pickle.loads(pickle.dumps(M))
-    for ours, dense in ((M, right @ left), (restored, right @ left), (M.left, left), (M.right, right)):
+    for ours, dense in (
+        (M, right @ left),
+        (restored, right @ left),
+        (M.left, left),
+        (M.right, right),
+    ):
         for operator, truth in ((ours, dense), (ours.H, dense.conj().T), (ours.T, dense.T)):
             for given in (x, x[:, 0], x[:, :1]):
                 np.testing.assert_allclose(operator @ given, truth @ given, atol=1e-12)

@@ -158,7 +158,9 @@ def test_a_singular_matrix_with_its_null_space():
     assert scaling.cond < scaling.cond_baseline
 
 
-@pytest.mark.parametrize("options", [{"pc_optpc_objective": "iterations"}, {"pc_optpc_method": "jacobi"}])
+@pytest.mark.parametrize(
+    "options", [{"pc_optpc_objective": "iterations"}, {"pc_optpc_method": "jacobi"}]
+)
 def test_the_other_objective_block_jacobi_and_the_cache(options, tmp_path):
     A, folder, found = definite(), WORLD.bcast(str(tmp_path)), []
     for _ in range(2):

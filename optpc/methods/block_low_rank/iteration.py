@@ -57,7 +57,7 @@ class Iteration:
         return adjoint_of(self._bases.matrix())
 
     def widen(self, *, high: bool) -> None:
-        """Give U more columns, and if `high` V too, for an optimum with many equal extreme eigenvalues."""
+        """Give U more columns, and if `high` V too: many eigenvalues may meet at the optimum."""
         self._guess = self._low = self._widened(self._low, 2 * self._low.shape[1])
         if high:
             self._high = self._widened(self._high, 3 * self._high.shape[1] // 2)
