@@ -66,6 +66,8 @@ def measure(space: BlockSpace, scaling: BlockDiagonal, options: Options, run: Ru
 def _block_jacobi(space: BlockSpace) -> BlockDiagonal | None:
     if space.entries is None:
         return None
+    if space.groups.largest <= 1:
+        return from_diagonal(space.groups, np.ones(space.groups.unknowns))
     noise = space.matrix.noise
     rows = Rows(space.entries, epsilon=noise / 100 if noise > 1e-10 else None)
     return block_jacobi(rows, space.groups, least_squares=not space.is_symmetric, exact=True).factor

@@ -92,5 +92,8 @@ def excess(roots: BlockDiagonal, low: Array, high: Array) -> float:
     total = 0.0
     for root, (_, rows) in zip(roots.stacks(), roots.groups.by_size, strict=True):
         U, V = root @ low[rows], root @ high[rows]
+        # In the basis of U's singular vectors, the squares of the long rows spare the short ones.
+        basis = adjoints(np.linalg.eigh(U @ adjoints(U))[1][:, :, ::-1])
+        U, V = basis @ U, basis @ V
         total += float(np.linalg.eigvalsh(V @ adjoints(V) - U @ adjoints(U)).clip(0).sum())
     return total

@@ -92,6 +92,7 @@ def singular_cases():
     yield sp.block_diag([neumann(4), neumann(12)]), "symmetric", np.arange(16) // 4, {}
     yield twins.T @ twins, "symmetric", 3, {}
     yield twins, "right", 3, {}
+    yield twins, "right", np.arange(12)[::-1], {}
     yield sp.csr_array(twins), "right", np.arange(12) % 2, {}
     yield tall.T, "right", 4, {}
     yield tall, "left", 4, {}
