@@ -20,6 +20,7 @@ from optpc.certificate import Certificate
 from optpc.errors import held_warnings, warn
 from optpc.linalg.operators import ALONE, Processes
 from optpc.matrices.checks import as_array
+from optpc.matrices.dense import ArrayOnDisk
 from optpc.options import Options
 from optpc.scaling import Scaling, restore
 from optpc.spelling import option
@@ -172,7 +173,7 @@ def _hash_value(digest: Any, value: Any) -> None:
         for item in value:
             _hash_value(digest, item)
     elif (isinstance(value, complex) or hasattr(value, "__array__")) and not np.ma.is_masked(value):
-        _hash_array(digest, value if hasattr(value, "chunks") else np.asarray(value))
+        _hash_array(digest, value if isinstance(value, ArrayOnDisk) else np.asarray(value))
     else:
         raise _UnhashableError
 

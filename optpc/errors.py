@@ -44,6 +44,9 @@ class ScalingWarning(UserWarning):
 class WrongSideError(ValueError):
     """The matrix is not what the side needs. `Solver` has no sides, and gives its own remedy."""
 
+    asymmetry: float | None = None
+    """For entries that are not Hermitian: by how much, once scaled to a unit diagonal."""
+
     def __init__(self, finding: str, remedy: str) -> None:
         super().__init__(finding, remedy)
         self.finding, self.remedy = finding, remedy

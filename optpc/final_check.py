@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 from math import inf
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from optpc import methods
+from optpc.certificate import MIRRORED
 from optpc.linalg.threads import single_blas_thread
+from optpc.matrices import StoredMatrix
 from optpc.methods.iterations.objective import Outcome
 from optpc.methods.support.run import CAPPED, ROUNDING, STALLED, Candidate, Run
 from optpc.options import Options
@@ -17,7 +19,12 @@ from optpc.problem import OperatorProblem, Problem
 from optpc.reductions.baseline import require_in_range
 from optpc.reductions.keywords import max_spread
 from optpc.reductions.posing.reduced import Reduced
+from optpc.reductions.shift import shifted
+from optpc.rounding import rigorous_bound
 from optpc.scaling import Scaling, percent
+
+# A loss of this share of rtol is not worth extended precision.
+_NEGLIGIBLE = 1e-4
 
 
 def _measured(problem: Problem, candidate: Candidate, to_beat: float) -> Candidate:
@@ -127,6 +134,7 @@ def figures(
         "rank": reduced.rank,
         "shift": reduced.chain.shift,
         "sampled": reduced.chain.sampled,
+        "phases": reduced.chain.phases,
     }
 
 
@@ -141,10 +149,26 @@ def trial_figures(reduced: Reduced, outcome: Outcome) -> dict[str, Any]:
     }
 
 
+def _less_rounding(reduced: Reduced, result: Candidate, bound: float, options: Options) -> float:
+    """The bound that holds in exact arithmetic, given the one that was computed for the problem."""
+    chain, problem, side = reduced.chain, reduced.problem, options.side
+    if not isinstance(A := chain.described, StoredMatrix) or reduced.rank != problem.size:
+        # Without entries, or with a rank that rests on a tolerance, an estimate must do.
+        return bound / (1 + problem.rounding(max(bound, problem.baseline.cond)))
+    bound /= 1 + problem.rounding(bound)
+    if result.certificate is None or bound <= 1:
+        return bound
+    if result.in_range:
+        A, side = A.adjoint, MIRRORED[side]
+    A = cast(StoredMatrix, shifted(A, chain.shift, gram=side != "symmetric"))
+    enough = bound * (1 - _NEGLIGIBLE * min(options.rtol, 1))
+    return min(bound, rigorous_bound(A, side, result.certificate, enough))
+
+
 def proven_scaling(reduced: Reduced, answer: Candidate, options: Options, run: Run) -> Scaling:
     proven, bound = (answer, 1.0) if answer.certificate is None else reduced.prove(answer, run)
     result = for_the_user(reduced, proven, options, run)
-    fields = figures(reduced, answer, bound / (1 + reduced.problem.rounding(bound)), options, run)
+    fields = figures(reduced, answer, _less_rounding(reduced, result, bound, options), options, run)
     return Scaling(row=result.row, col=result.col, certificate=result.certificate, **fields)
 
 

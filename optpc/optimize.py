@@ -4,32 +4,36 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from functools import partial
 from math import inf
-from typing import Any
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from optpc import methods
 from optpc.block_optimum import BlockSpace, optimal_blocks
 from optpc.cache import cached
-from optpc.certificate import Side
+from optpc.certificate import SIDES, Side
 from optpc.errors import warn
 from optpc.final_check import best_of, proven_scaling, scaling_from_trials
+from optpc.jacobi_trial import jacobi_if_quicker
 from optpc.linalg.threads import single_blas_thread
 from optpc.matrices import Matrix, StoredMatrix, as_matrix
+from optpc.matrices.row_stream import RowStream
 from optpc.methods.iterations.objective import fewest_iterations
 from optpc.methods.support.run import Run, SpreadCap
-from optpc.options import Objective, Options, reject_unknown
+from optpc.options import Objective, Options, Purpose, reject_unknown, require_choice
 from optpc.reductions import read, reduce
 from optpc.reductions.keywords.rhs import right_hand_sides
 from optpc.reductions.keywords.start import as_start
 from optpc.reductions.posing.reduced import Reduced
 from optpc.scaling import Scaling, Step
+from optpc.side_choice import scale_on_suitable_side
 
 
 def optimal_scaling(
     A: Any,
-    side: Side = "symmetric",
+    side: Side | Literal["auto"] = "symmetric",
     *,
     blocks: Any = None,
     rtol: float = 1e-2,
@@ -57,10 +61,11 @@ def optimal_scaling(
     ----------
     A : array, sparse matrix, LinearOperator, or iterable of row blocks
         Real or complex. Never modified. Row blocks are for side="right", and are read once.
-    side : {"symmetric", "right", "left", "both"}
+    side : {"symmetric", "right", "left", "both", "auto"}
         "symmetric" scales the rows and columns of a Hermitian positive definite A alike.
         "right" scales the columns, "left" the rows, and "both" each on its own. For a
-        Hermitian A, "both" too gives equal `row` and `col`.
+        Hermitian A, "both" too gives equal `row` and `col`. "auto" chooses the side that suits
+        A, and the result's `status` says why.
     blocks : int or array of int, optional
         Find a block-diagonal scaling instead: the size of the largest block, for strongly
         coupled unknowns to be grouped by, or a label for each unknown. The unknowns are the
@@ -132,12 +137,26 @@ def optimal_scaling(
     (3.0, True)
     """
     # Every named parameter but A is a field of Options.
-    keywords = {name: value for name, value in locals().items() if name not in ("A", "unknown")}
-    reject_unknown(unknown)
-    options = Options(**keywords)
+    keywords = {name: value for name, value in locals().items() if name not in ("A", "side")}
+    return scale_by_keywords(A, side, keywords.pop("unknown") | keywords, "scaling")
+
+
+def scale_by_keywords(A: Any, side: str, keywords: dict[str, Any], purpose: Purpose) -> Scaling:
+    """`optimal_scaling`, for a caller that says what a side of "auto" is to be chosen for."""
+    reject_unknown(keywords)
+    require_choice("side", side, (*SIDES, "auto"))
+    options = Options(side="symmetric" if side == "auto" else cast(Side, side), **keywords)
     matrix = as_matrix(A, one_pass=True)
-    content = A.entries if isinstance(A, StoredMatrix) else A
-    return cached(lambda: optimize(matrix, options), content, options)
+    if side != "auto":
+        return cached_scaling(matrix, options)
+    # The shape of a stream is not known before it is read, but only tall data comes that way.
+    shape = (2, 1) if isinstance(matrix, RowStream) else matrix.shape
+    return scale_on_suitable_side(shape, options, partial(cached_scaling, matrix), purpose)
+
+
+def cached_scaling(A: Matrix, options: Options) -> Scaling:
+    content = A.given if isinstance(A, StoredMatrix) else A
+    return cached(lambda: optimize(A, options), content, options)
 
 
 def optimize(A: Matrix, options: Options) -> Scaling:
@@ -194,4 +213,7 @@ def _optimal_diagonal(
         outcome = fewest_iterations(reduced.problem, probes, reduced.solve, options.method, run)
         return scaling_from_trials(reduced, outcome, options, run)
     answer = best_of(reduced, reduced.solve(options.method, run), run, is_baseline)
+    may_yield = options.method == "auto" and run.cap is None and reduced.chain.source.has_entries
+    if options.chosen_for == "solving" and options.side == "both" and may_yield:
+        answer = jacobi_if_quicker(reduced, answer, run)
     return proven_scaling(reduced, answer, options, run)

@@ -19,6 +19,7 @@ from optpc.scaling import BlockScaling, Step
 from optpc.spelling import option
 
 Objective: TypeAlias = Literal["condition", "iterations"]
+Purpose: TypeAlias = Literal["scaling", "solving"]
 OBJECTIVES: tuple[Objective, ...] = ("condition", "iterations")
 BLOCK_METHODS = ("auto", "low-rank", "jacobi")
 
@@ -63,6 +64,9 @@ class Options:
     callback: Callable[[Step], object] | None = None
     progress: bool = False
     cache: bool | str | os.PathLike[str] | None = None
+    chosen_for: Purpose | None = None
+    """No keyword. It is set where optpc chose the side: the matrix is then not refused for its
+    signs or its size, and for "solving" the result must keep up with Jacobi."""
 
     def __post_init__(self) -> None:
         require_choice("side", self.side, SIDES)
@@ -182,7 +186,7 @@ class Options:
 
 def reject_unknown(keywords: Collection[str]) -> None:
     """Name a keyword that `optimal_scaling` does not have, and those that it has."""
-    known = [field.name for field in fields(Options)]
+    known = [field.name for field in fields(Options) if field.name != "chosen_for"]
     for keyword in keywords:
         if keyword not in known:
             raise TypeError(

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from optpc.certificate import Side
 from optpc.errors import held_warnings, warn
 from optpc.linalg.arrays import Array, densified
-from optpc.optimize import optimal_scaling
+from optpc.optimize import optimal_scaling, scale_by_keywords
 from optpc.options import require_number
 from optpc.scaling import BlockScaling, Scaling
 
@@ -27,14 +27,15 @@ def _restore_operator(operator: Any, state: dict[str, Any]) -> None:
 
 
 class DiagonalOperator(LinearOperator):  # type: ignore[misc]
-    """The product of diagonal matrices, each given as a positive vector."""
+    """The product of diagonal matrices, each given as a vector without zeros."""
 
     def __init__(self, *factors: Array) -> None:
-        super().__init__(np.float64, (len(factors[0]),) * 2)
-        with np.errstate(over="ignore", under="ignore"):
+        super().__init__(np.result_type(*factors), (len(factors[0]),) * 2)
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
             product = np.prod(factors, axis=0)
         # Factors whose product leaves the floating-point range are applied one after another.
-        in_range = np.finfo(float).tiny <= product.min() and product.max() < inf
+        sizes = np.abs(product)
+        in_range = np.finfo(float).tiny <= sizes.min() and sizes.max() < inf
         self._factors = (product,) if in_range else factors
 
     __setstate__ = _restore_operator
@@ -58,12 +59,13 @@ class DiagonalOperator(LinearOperator):  # type: ignore[misc]
             X = np.multiply(factor[:, None], X)
         return X
 
-    _rmatvec, _rmatmat = _matvec, _matmat
-
     def _adjoint(self) -> DiagonalOperator:
-        return self
+        if self.dtype.kind != "c":
+            return self
+        return DiagonalOperator(*(factor.conj() for factor in self._factors))
 
-    _transpose = _adjoint
+    def _transpose(self) -> DiagonalOperator:
+        return self
 
 
 class BlockOperator(LinearOperator):  # type: ignore[misc]
@@ -105,11 +107,43 @@ class BlockOperator(LinearOperator):  # type: ignore[misc]
         return BlockOperator(self._scaling, mirrored.get(self._halves, "both"))
 
 
+class _AfterPhases(LinearOperator):  # type: ignore[misc]
+    """A block operator that is applied to rows which have been multiplied by their phases."""
+
+    def __init__(self, blocks: BlockOperator, phases: Array) -> None:
+        super().__init__(np.result_type(blocks.dtype, phases), blocks.shape)
+        self._blocks, self._phases = blocks, DiagonalOperator(phases)
+
+    __setstate__ = _restore_operator
+
+    def diagonal(self) -> Array:
+        return self._blocks.diagonal() * self._phases.diagonal()
+
+    def _matvec(self, x: Array) -> Array:
+        return self._blocks._matvec(self._phases._matvec(x))
+
+    def _matmat(self, X: Any) -> Array:
+        return self._blocks._matmat(self._phases._matmat(X))
+
+    def _adjoint(self) -> LinearOperator:
+        return self._phases.H @ self._blocks.H
+
+
+def _with_phases(operator: LinearOperator, phases: Array | None) -> LinearOperator:
+    if phases is None:
+        return operator
+    if isinstance(operator, DiagonalOperator):
+        return DiagonalOperator(phases, *operator._factors)
+    return _AfterPhases(operator, phases)
+
+
 class _Preconditioner(LinearOperator):  # type: ignore[misc]
     """``right @ left`` of a scaling, or if `squared` its one scaled factor times its adjoint."""
 
     def __init__(self, scaling: Scaling, *, squared: bool) -> None:
         self.scaling, self._operator = scaling, _as_operator(scaling, squared=squared)
+        if not squared:
+            self._operator = _with_phases(self._operator, scaling.phases)
         super().__init__(self._operator.dtype, self._operator.shape)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -152,7 +186,8 @@ class _Preconditioner(LinearOperator):  # type: ignore[misc]
         return self._operator._adjoint()._matmat(X)
 
     def _adjoint(self) -> LinearOperator:
-        return self if self.scaling.blocks is None else self._operator._adjoint()
+        adjoint = self._operator._adjoint()
+        return self if adjoint is self._operator else adjoint
 
     def _transpose(self) -> LinearOperator:
         return self if self.scaling.blocks is None else self._operator._transpose()
@@ -179,8 +214,9 @@ class OptimalPreconditioner(_Preconditioner):
     A : square array, sparse matrix or LinearOperator, or Scaling
         The matrix, or a finished scaling of it.
     side : {"symmetric", "both", "right", "left"}, optional
-        "symmetric", the default, is for a Hermitian positive definite A. Use "both" for an
-        indefinite or nonsymmetric one.
+        By default the side that suits A is chosen, and ``print(M)`` says why. M then takes every
+        matrix that Jacobi takes, has Jacobi's signs unless A is Hermitian and indefinite, and is
+        Jacobi where a trial shows that to be quicker than a two-sided scaling.
     **keywords
         Those of `optimal_scaling`, such as `blocks`.
 
@@ -216,11 +252,19 @@ class OptimalPreconditioner(_Preconditioner):
         if isinstance(A, Scaling):
             scaling = _unchanged(A, side, keywords)
         else:
-            if side not in (None, "symmetric"):
+            if side != "symmetric":
                 _require_square(_shape(A))
-            scaling = optimal_scaling(A, "symmetric" if side is None else side, **keywords)
+            scaling = scale_by_keywords(A, "auto" if side is None else side, keywords, "solving")
         _require_square(scaling.shape)
         super().__init__(scaling, squared=False)
+
+    @property
+    def left(self) -> LinearOperator:
+        """``scaling.left`` times the phases: the scaled matrix is ``left @ A @ right``."""
+        return _with_phases(super().left, self.scaling.phases)
+
+    def __str__(self) -> str:
+        return f"OptimalPreconditioner with the {self.scaling}"
 
 
 class LeastSquaresPreconditioner(_Preconditioner):

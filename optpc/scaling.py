@@ -83,6 +83,10 @@ class Scaling:
     cg_iterations, cg_iterations_baseline : float or None
         For ``objective="iterations"``: the mean CG iterations in the last trial, with these
         scales and with the baseline.
+    phases : ndarray or None
+        For a square A that is negative definite or not Hermitian, ``abs(a_ii) / a_ii``, or 1
+        where a_ii is zero. A preconditioner multiplies the rows by them, as Jacobi does. They
+        are not part of `row` or `left`, and change no singular value.
 
     See Also
     --------
@@ -122,11 +126,13 @@ class Scaling:
     objective: str = "condition"
     cg_iterations: float | None = None
     cg_iterations_baseline: float | None = None
+    phases: Array | None = None
 
     def __post_init__(self) -> None:
         proof = self.certificate
-        for array in (*self._arrays(), *((proof.low, proof.high) if proof else ())):
-            array.flags.writeable = False
+        for array in (*self._arrays(), self.phases, *((proof.low, proof.high) if proof else ())):
+            if array is not None:
+                array.flags.writeable = False
 
     def _arrays(self) -> tuple[Array, Array]:
         return self.row, self.col

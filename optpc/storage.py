@@ -124,6 +124,8 @@ def write(path: PathLike, fields: Mapping[str, Any], notes: Any = None) -> None:
     layout, arrays = (_block_members if "labels" in fields else _diagonal_members)(fields)
     if proof is not None:
         arrays |= {"low": proof.low, "high": proof.high}
+    if fields.get("phases") is not None:
+        layout["phases"], arrays["phases"] = True, fields["phases"]
     document = {
         "format": _FORMAT,
         **layout,
@@ -156,6 +158,8 @@ def read(path: PathLike, *, check_certificate: bool = True) -> tuple[dict[str, A
                 fields |= _blocks(archive, document)
             else:
                 fields["row"], fields["col"] = _scales(archive, document)
+            if _of_type(bool)(document.get("phases", False)):
+                fields["phases"] = _phases(archive, document["shape"][0])
             is_proven = _field(document, "certificate", _of_type(bool))
             fields["certificate"] = _certificate(archive, check_certificate) if is_proven else None
         except (NewerFormatError, MemoryError):
@@ -260,6 +264,13 @@ def _blocks(archive: zipfile.ZipFile, document: dict[str, Any]) -> dict[str, Any
     if fault := factor_fault(factor):
         raise ValueError(f"in factor.npy, {fault}")
     return {"matrix_shape": (m, n), "labels": factor.groups.labels, "block_values": factor.values}
+
+
+def _phases(archive: zipfile.ZipFile, rows: int) -> Array:
+    phases = _array(archive, "phases")
+    if phases.shape != (rows,) or not (np.abs(np.abs(phases) - 1) < 1e-12).all():
+        raise ValueError(f"phases.npy does not hold {rows} numbers of modulus one")
+    return phases
 
 
 def _certificate(archive: zipfile.ZipFile, check_crc: bool) -> Certificate:

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from optpc.certificate import Side
 from optpc.cli.console import Console, counted
-from optpc.errors import NotPositiveDefiniteError
+from optpc.errors import WrongSideError
 from optpc.io.contents import Contents
 from optpc.io.reading import read_matrix, read_system
 from optpc.linalg.arrays import Array, DenseOrSparse, densified
 from optpc.matrices import as_stored, from_entries
-from optpc.methods import METHODS
-from optpc.optimize import optimal_scaling
+from optpc.optimize import cached_scaling, optimal_scaling
+from optpc.options import Options
+from optpc.reductions.symmetrize import MOST_ASYMMETRY
 from optpc.scaling import Scaling
+from optpc.side_choice import other_side, try_symmetric, why_symmetric
 
 # Scaling both sides takes dense steps of cubic cost: seconds up to this order, then minutes.
 _LARGEST_FOR_BOTH = 300
@@ -53,8 +55,8 @@ def may_be_definite(A: DenseOrSparse) -> bool:
         return False
     try:
         matrix.scaled_hermitian(np.where(diagonal > 0, diagonal, 1) ** -0.5)
-    except ValueError:
-        return False
+    except WrongSideError as error:
+        return error.asymmetry is not None and error.asymmetry <= MOST_ASYMMETRY
     return True
 
 
@@ -73,17 +75,15 @@ def scale_as_suits(
     side, reason, scaling = keywords.pop("side", "auto"), "as given", None
     if side == "auto" and "start" in options:
         side, reason = options["start"].side, "that of --start"
-    if side == "auto" and may_be_definite(A) and _allows(options, "symmetric"):
-        try:
-            scaling = optimal_scaling(A, "symmetric", **keywords)
-            semi = "semi" * (scaling.rank is None or scaling.rank < A.shape[0])
-            kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
-            shifted = ", once shifted," * bool(scaling.shift)
-            side, reason = "symmetric", f"the matrix{shifted} is {kind} positive {semi}definite"
-        except NotPositiveDefiniteError:
-            pass
     if side == "auto":
-        side, reason = _other_side(A, options)
+        checked, matrix = Options(**keywords), from_entries(A)
+        if may_be_definite(A):
+            scaling = try_symmetric(partial(cached_scaling, matrix), checked)[0]
+        if scaling is None:
+            side, reason = other_side(A.shape, checked, largest_for_both=_LARGEST_FOR_BOTH)
+        else:
+            kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
+            side, reason = "symmetric", why_symmetric(scaling, kind)
     console.explain(f"side {side}: {reason}")
     if scaling is None:
         scaling = optimal_scaling(A, side, **keywords)
@@ -98,31 +98,3 @@ def _read_labels(name: str) -> Array:
     if min(table.shape) != 1 or not ((table == table.real.round()) & (abs(table) < 2**53)).all():
         raise ValueError(f"{name} holds no labels. {remedy}")
     return cast(Array, table.real.ravel().astype(np.int64))
-
-
-def _allows(options: dict[str, Any], side: Side) -> bool:
-    """Whether the other options make sense on this side."""
-    method = options.get("method", "auto")
-    if method in METHODS and side not in METHODS[method].sides:
-        return False
-    return side != "both" or not (
-        options.get("shift")
-        or options.keys() & {"sample", "blocks"}
-        or options.get("objective") == "iterations"
-    )
-
-
-def _other_side(A: DenseOrSparse, options: dict[str, Any]) -> tuple[Side, str]:
-    m, n = A.shape
-    if not _allows(options, "right"):
-        return "both", "the method scales nothing else"
-    if m > n:
-        return "right", "the matrix is tall, and scaling its columns keeps a least-squares solution"
-    if m < n:
-        return "left", "the matrix is wide, and scaling its rows keeps the shortest solution"
-    kind = "the matrix is square but not symmetric positive definite"
-    if not _allows(options, "both"):
-        return "right", f"{kind}, and the other options rule out both"
-    if n > _LARGEST_FOR_BOTH:
-        return "right", f"{kind}. --side both may gain more, but is dense and slow at this size"
-    return "both", kind

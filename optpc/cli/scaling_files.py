@@ -93,7 +93,8 @@ def arrays(scaling: Scaling) -> dict[str, Any]:
 
 def figures(scaling: Scaling) -> dict[str, Any]:
     """Every field that is no array, for a JSON report."""
-    bulky = ("row", "col", "matrix_shape", "labels", "block_values", "certificate", "history")
+    arrays = ("row", "col", "phases", "labels", "block_values")
+    bulky = (*arrays, "matrix_shape", "certificate", "history")
     plain = {f.name: getattr(scaling, f.name) for f in fields(scaling) if f.name not in bulky}
     return {**plain, "gap": scaling.gap, "proof": scaling.certificate is not None}
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from optpc.errors import WrongSideError
-from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, embed, inner, scale_rows
+from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, adjoint, embed, inner, scale_rows
 from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.operators import ALONE, Operator, Processes
 from optpc.spelling import option
@@ -50,9 +50,10 @@ class Matrix(Operator):
         given = np.dtype(dtype)
         super().__init__(shape[0], complex if given.kind == "c" else float, processes)
         self.shape, self._from_products = shape, not self.has_entries
-        rounding = 100 * float(np.finfo(given).eps) if given.kind in "fc" else 0
+        self.epsilon = max(EPSILON, float(np.finfo(given).eps) if given.kind in "fc" else 0)
+        """The precision of the user's entries."""
         # Without the ceiling, half precision would excuse errors of a tenth.
-        self.noise = min(max(1e-10, rounding), 5e-3)
+        self.noise = min(max(1e-10, 100 * self.epsilon), 5e-3)
         """The relative error that rounding may have left in the user's entries."""
 
     @property
@@ -63,13 +64,14 @@ class Matrix(Operator):
         """Aᴴ @ block as a new array, for a vector or a block."""
         raise NotImplementedError
 
-    def _derived(self, matrix: Derived) -> Derived:
+    def derived(self, matrix: Derived) -> Derived:
         """A matrix that was computed from this one is no more accurate than this one."""
-        matrix.noise, matrix._from_products = self.noise, self._from_products
+        matrix.epsilon, matrix.noise = self.epsilon, self.noise
+        matrix._from_products = self._from_products
         return matrix
 
     def _by_products(self, shape: tuple[int, int], forward: Product, backward: Product) -> Matrix:
-        return self._derived(ProductMatrix(shape, self.dtype, forward, backward, self.processes))
+        return self.derived(ProductMatrix(shape, self.dtype, forward, backward, self.processes))
 
     def checked(self) -> Matrix:
         """Itself, once any check that was put off until its first use has been made."""
@@ -88,6 +90,15 @@ class Matrix(Operator):
         """The diagonal of a square matrix. Its estimate assumes that the matrix is definite."""
         rng = rng or self.processes.generator(np.random.default_rng(0))
         return estimate_diagonal(self.multiply, self.rows, self.dtype, rng, self.processes)
+
+    def signed_diagonal(self) -> Array:
+        """The diagonal of any square matrix. An estimate has the right signs or phases."""
+        if self.has_entries:
+            return self.diagonal()
+        rng = self.processes.generator(np.random.default_rng(0))
+        return estimate_diagonal(
+            self.multiply, self.rows, self.dtype, rng, self.processes, definite=False
+        )
 
     def column_norms(self, rng: np.random.Generator | None = None) -> Array:
         """The 2-norms of the columns, without overflow or underflow."""
@@ -148,7 +159,9 @@ class Matrix(Operator):
 
         forward, backward = self.multiply, self.multiply_adjoint
         return self._by_products(
-            self.shape, between(row, forward, col), between(col, backward, row)
+            self.shape,
+            between(row, forward, col),
+            between(_conjugate(col), backward, _conjugate(row)),
         )
 
     def scaled_hermitian(self, scale: Array, rng: np.random.Generator) -> Matrix:
@@ -165,12 +178,13 @@ class Matrix(Operator):
             lambda block: self.multiply_adjoint(embed(block, rows, 0))[columns],
         )
 
-    def shifted(self, shift: float) -> Matrix:
-        """A + shift I."""
+    def shifted(self, shift: float | Array) -> Matrix:
+        """A + diag(shift), for a number or a vector."""
+        shifts = np.broadcast_to(shift, self.rows)
         return self._by_products(
             self.shape,
-            lambda block: self.multiply(block) + shift * block,
-            lambda block: self.multiply_adjoint(block) + shift * block,
+            lambda block: self.multiply(block) + scale_rows(shifts, block),
+            lambda block: self.multiply_adjoint(block) + scale_rows(shifts.conj(), block),
         )
 
     def damped(self, damp: float) -> Matrix:
@@ -184,7 +198,7 @@ class Matrix(Operator):
 
     def gram(self) -> Matrix:
         """Aᴴ A."""
-        return self._derived(GramMatrix(self))
+        return self.derived(GramMatrix(self))
 
 
 class ProductMatrix(Matrix):
@@ -224,6 +238,10 @@ class GramMatrix(Matrix):
     def energy(self, block: Array) -> float:
         image = self._factor.multiply(block)
         return self.processes.sum(inner(image, image))
+
+
+def _conjugate(scales: Array | None) -> Array | None:
+    return scales.conj() if scales is not None and scales.dtype.kind == "c" else scales
 
 
 def in_real_parts(product: Product, block: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import prod
 from typing import Any, cast
 
 import numpy as np
@@ -69,6 +70,7 @@ class ArrayOnDisk:
 
     def __init__(self, A: Any) -> None:
         self._A, self.shape, self.dtype = A, tuple(A.shape), A.dtype
+        self.size = prod(self.shape)
 
     @staticmethod
     def suits(A: Any) -> bool:
@@ -78,6 +80,9 @@ class ArrayOnDisk:
             and len(getattr(A, "shape", ())) == 2
             and hasattr(A, "__getitem__")
         )
+
+    def __len__(self) -> int:
+        return int(self.shape[0])
 
     def __getitem__(self, rows: slice | Array) -> DenseOrSparse:
         return as_numbers(self._A[rows])

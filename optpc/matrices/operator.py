@@ -85,7 +85,7 @@ class OperatorMatrix(Matrix):
         entries = np.hstack(
             [product(np.eye(count, min(width, count - k), -k)) for k in range(0, count, width)]
         )
-        return self._derived(DenseMatrix(adjoint(entries) if m < n else entries))
+        return self.derived(DenseMatrix(adjoint(entries) if m < n else entries))
 
     def _product(self, for_vector: str, for_block: str, block: Array, rows: int) -> Array:
         if block.ndim == 1:

@@ -38,7 +38,7 @@ class SparseMatrix(StoredMatrix):
 
     def with_entries(self, entries: DenseOrSparse) -> StoredMatrix:
         if sp.issparse(entries):
-            return self._derived(SparseMatrix(entries, threads=self._threads))
+            return self.derived(SparseMatrix(entries, threads=self._threads))
         return super().with_entries(entries)
 
     def multiply(self, block: Array) -> Array:

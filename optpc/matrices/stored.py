@@ -47,7 +47,7 @@ class StoredMatrix(Matrix):
         """A matrix of these dense or CSR entries, which were computed from this one's."""
         from optpc.matrices import from_entries
 
-        return self._derived(from_entries(entries))
+        return self.derived(from_entries(entries))
 
     def to_dense(self) -> Array:
         return densified(self.entries)
@@ -68,8 +68,7 @@ class StoredMatrix(Matrix):
     def scaled(self, row: Array | None, col: Array | None) -> StoredMatrix: ...
 
     @abstractmethod
-    def shifted(self, shift: float | Array) -> StoredMatrix:
-        """A + diag(shift), for a number or a vector."""
+    def shifted(self, shift: float | Array) -> StoredMatrix: ...
 
     @cached_property
     def adjoint(self) -> StoredMatrix:
@@ -129,8 +128,10 @@ class StoredMatrix(Matrix):
         if np.abs(unit @ probe - (unit.T @ probe).conj()).max() <= 64 * EPSILON:
             return scaled
         skew = abs(unit - adjoint(unit))
-        if stored_values(skew).max(initial=0) > self.most_asymmetry:
-            raise self._not_hermitian_at(*position(skew, int(stored_values(skew).argmax())))
+        if (size := float(stored_values(skew).max(initial=0))) > self.most_asymmetry:
+            error = self._not_hermitian_at(*position(skew, int(stored_values(skew).argmax())))
+            error.asymmetry = size
+            raise error
         return self.with_entries((unit + adjoint(unit)) / 2)
 
     def _not_hermitian_at(self, row: int, column: int) -> WrongSideError:

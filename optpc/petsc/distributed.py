@@ -58,7 +58,7 @@ class DistributedMatrix(Matrix):
 
     def _with_parts(self, own: StoredMatrix, ghost: StoredMatrix) -> DistributedMatrix:
         matrix = DistributedMatrix(own, ghost, self.boundary, self.halo, self.processes)
-        return self._derived(matrix)
+        return self.derived(matrix)
 
     def multiply(self, block: Array) -> Array:
         ghosts = self.halo.fetch(block)
@@ -101,9 +101,9 @@ class DistributedMatrix(Matrix):
         # What is left out is zero, so it is neither a boundary row nor another rank's ghost.
         boundary = (np.cumsum(rows) - 1)[self.boundary]
         own, halo = self.own.restricted(rows, columns), self.halo.restricted(columns)
-        return self._derived(DistributedMatrix(own, self.ghost, boundary, halo, self.processes))
+        return self.derived(DistributedMatrix(own, self.ghost, boundary, halo, self.processes))
 
-    def shifted(self, shift: float) -> DistributedMatrix:
+    def shifted(self, shift: float | Array) -> DistributedMatrix:
         return self._with_parts(self.own.shifted(shift), self.ghost)
 
     def damped(self, damp: float) -> DistributedMatrix:

@@ -15,10 +15,11 @@ from optpc.cache import cached
 from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.linalg.operators import Processes
+from optpc.matrices import as_matrix
 from optpc.matrices.base import Matrix, NeedsEntriesError
 from optpc.matrices.checks import require_square
 from optpc.methods import METHODS
-from optpc.optimize import optimal_scaling, optimize
+from optpc.optimize import cached_scaling, optimize
 from optpc.options import Options
 from optpc.petsc.distributed import DistributedMatrix
 from optpc.petsc.ranks import MpiRanks
@@ -41,7 +42,7 @@ def scale_mat(mat: Mat, options: Options, ranks: Processes) -> Scaling:
     if rows[0] is not None and options.side == "symmetric":
         options = _with_constrained_apart(options, rows[0])
     if rows[0] is not None and ranks.count == 1:
-        return optimal_scaling(rows[0], **as_keywords(options))
+        return cached_scaling(as_matrix(rows[0]), options)
     _refuse_unused(options, shell=rows[0] is None)
     compute = partial(_scale_in_parts, mat, rows, replace(options, cache=None), ranks)
     if not options.cache:
@@ -185,7 +186,7 @@ def _gathered(mat: Mat, options: Options, ranks: Processes) -> Scaling:
     scaling = None
     with ranks.failing_together():
         if ranks.rank == 0:
-            scaling = optimal_scaling(whole, **keywords)
+            scaling = cached_scaling(as_matrix(whole), Options(**keywords))
     return _sliced(ranks.gather(scaling)[0], mat)
 
 

@@ -19,6 +19,9 @@ class Reduction:
     remark = ""
     """What `Scaling.status` must say about this step."""
 
+    def __init__(self, remark: str = "") -> None:
+        self.remark = remark
+
     def inward(self, start: Candidate) -> Candidate:
         """Scales and a certificate for the matrix before the step, as those for the one after."""
         return start
@@ -42,6 +45,8 @@ class Chain:
     """What the steps have made of the user's matrix."""
     source: Matrix
     """The user's matrix, or its stand-in if the rows were compressed."""
+    described: Matrix
+    """`source`, or the Hermitian matrix that stands for it and that the figures describe."""
     shape: tuple[int, int]
     """The shape of the user's matrix on this process."""
     steps: tuple[Reduction, ...] = ()
@@ -51,6 +56,8 @@ class Chain:
     """If `source` is a stand-in, how many rows it replaces (columns, for side "left")."""
     sampled: int | None = None
     """How many of those went into it, if not all."""
+    phases: Array | None = None
+    """What the preconditioner multiplies the rows by, if that is needed: see `signs`."""
     transposed: bool = False
     shift: float = 0.0
     units: tuple[Array, Array] | None = None
@@ -58,7 +65,7 @@ class Chain:
 
     @classmethod
     def of(cls, A: Matrix) -> Chain:
-        return cls(A, A, A.shape)
+        return cls(A, A, A, A.shape)
 
     def then(self, step: Reduction, matrix: Matrix, **facts: Any) -> Chain:
         """The chain with one more step, which has led to `matrix`."""

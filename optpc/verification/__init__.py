@@ -105,6 +105,8 @@ def verify(A: Any, scaling: Scaling) -> Verification:
     options = Options(
         side=scaling.side, blocks=scaling.blocks, method="jacobi", shift=scaling.shift or None
     )
+    if scaling.side == "symmetric" and scaling.phases is not None:
+        options = replace(options, chosen_for="scaling")
     run = Run(rtol=3e-3, rng=options.generator())
     matrix = as_matrix(A, one_pass=True)
     chain = read(matrix, options, run)
@@ -114,7 +116,7 @@ def verify(A: Any, scaling: Scaling) -> Verification:
         if isinstance(scaling, BlockScaling):
             return _verify_blocks(matrix, scaling, BlockSpace(chain, options, run), options, run)
         reduced = reduce(chain, options, run)
-        if not isinstance(source := reduced.chain.source, StoredMatrix):
+        if not isinstance(source := reduced.chain.described, StoredMatrix):
             return _verify_operator(scaling, reduced)
     except ValueError as error:
         return Verification(nan, 1.0, (str(error),))
@@ -146,7 +148,7 @@ def _verify_stored(A: StoredMatrix, scaling: Scaling, reduced: Reduced) -> Verif
 def _verify_blocks(
     given: Matrix, scaling: BlockScaling, space: BlockSpace, options: Options, run: Run
 ) -> Verification:
-    A, matrix, faults = space.reduced.chain.source, None, []
+    A, matrix, faults = space.reduced.chain.described, None, []
     if isinstance(A, StoredMatrix):
         A = A.adjoint if scaling.side == "left" else A
         matrix = cast(StoredMatrix, shifted(A, scaling.shift, gram=scaling.side != "symmetric"))
@@ -174,6 +176,8 @@ def _verdict(
         # Its claims are of a sample that is gone. These figures are what is true of the whole.
         return Verification(cond, bound, tuple(faults))
     faults += _false_claims(scaling, cond, reduced.cond_baseline, bound)
+    if not _same_phases(scaling.phases, reduced.chain.phases):
+        faults.append("its phases are not those of the diagonal of A")
     most = inf if matrix is None else _most_cond(matrix, reduced.rank)
     if not scaling.cond_before <= most * (1 + _COND_TOLERANCE):
         faults.append(f"cond_before is reported as {scaling.cond_before:.6g} or more, and is less")
@@ -191,6 +195,11 @@ def _verify_operator(scaling: Scaling, reduced: Reduced) -> Verification:
         bound = lower_bound(reduced.chain.source.multiply, scaling.side, scaling.certificate)
     faults = _false_claims(scaling, cond, scaling.cond_baseline, bound)
     return Verification(cond, bound, tuple(faults))
+
+
+def _same_phases(claimed: Array | None, found: Array | None) -> bool:
+    """A scaling from before there were phases has none, and claims nothing of them."""
+    return claimed is None or (found is not None and np.allclose(claimed, found))
 
 
 def _false_claims(scaling: Scaling, cond: float, baseline: float, bound: float) -> list[str]:

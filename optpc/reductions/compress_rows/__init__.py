@@ -66,9 +66,11 @@ def compress_tall_data(A: Matrix, options: Options, run: Run) -> Chain:
     factor, sampled = gram_factor(rows, options.sample, run)
     if factor is None:
         return Chain.of(A.checked())
-    stand_in = as_stored(factor.T if wide else factor).checked()
+    stand_in = A.derived(as_stored(factor.T if wide else factor).checked())
     step = CompressRows(rows.count, len(factor), sampled, wide=wide)
-    return Chain.of(A).then(step, stand_in, source=stand_in, stands_for=rows.count, sampled=sampled)
+    return replace(
+        Chain.of(stand_in), shape=A.shape, steps=(step,), stands_for=rows.count, sampled=sampled
+    )
 
 
 def gram_factor(rows: Rows, sample: Any, run: Run) -> tuple[Array | None, int | None]:

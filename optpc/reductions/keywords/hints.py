@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,17 +18,27 @@ from optpc.options import Options
 from optpc.reductions.chain import Chain
 
 
-def diagonal_of(A: Matrix, options: Options, rng: np.random.Generator) -> Array:
-    """The diagonal of A for side "symmetric", and else the norms of its columns."""
-    symmetric = options.side == "symmetric"
+def diagonal_of(chain: Chain, options: Options, rng: np.random.Generator) -> Array:
+    """The diagonal of the chain's matrix for side "symmetric", and else its columns' norms."""
+    A, symmetric = chain.matrix, options.side == "symmetric"
     if options.diagonal is None:
         with np.errstate(over="ignore"):
             return A.diagonal(rng) if symmetric else A.column_norms(rng)
-    diagonal = as_diagonal(options.diagonal, A.shape[1], A.processes)
-    return diagonal if symmetric else np.sqrt(diagonal)
+    diagonal = as_diagonal(options.diagonal, A.shape[1], A.processes, signed=symmetric)
+    if not symmetric:
+        return np.sqrt(diagonal)
+    return (diagonal if chain.phases is None else chain.phases * diagonal).real
 
 
-def as_diagonal(given: Any, n: int, processes: Processes) -> Array:
+def signed_diagonal(A: Matrix, options: Options) -> Array:
+    """The diagonal of a square matrix that need not be definite."""
+    if options.diagonal is None or A.has_entries:
+        return A.signed_diagonal()
+    diagonal = as_diagonal(options.diagonal, A.rows, A.processes, signed=True)
+    return diagonal.astype(complex) if A.dtype.kind == "c" else diagonal.real
+
+
+def as_diagonal(given: Any, n: int, processes: Processes, *, signed: bool = False) -> Array:
     with processes.failing_together():
         diagonal = np.asarray(given)
         if diagonal.dtype.kind not in "iufc" or diagonal.shape != (n,):
@@ -37,13 +47,13 @@ def as_diagonal(given: Any, n: int, processes: Processes) -> Array:
                 f"does not fit the matrix. Pass {n} numbers: the diagonal of "
                 "A, or for least squares the squared norms of its columns."
             )
-        if not (sound := np.isfinite(diagonal) & (diagonal.real >= 0)).all():
+        if not (sound := np.isfinite(diagonal) & (signed | (diagonal.real >= 0))).all():
             i = int(sound.argmin())
             raise ValueError(
-                f"diagonal[{i}] is {diagonal[i]}, and diagonal= may have no negative entry, NaN "
-                "or inf. Pass the true diagonal, or none."
+                f"diagonal[{i}] is {diagonal[i]}, and diagonal= may have no "
+                f"{'' if signed else 'negative entry, '}NaN or inf. Pass the true diagonal."
             )
-    return diagonal.real.astype(float)
+    return cast(Array, in_double(diagonal if signed else diagonal.real))
 
 
 def null_vectors(chain: Chain, nullspace: Any) -> Array | None:
@@ -65,6 +75,7 @@ def scaled_inverse(chain: Chain, inverse: Any) -> Callable[[Array], Array] | Non
         return None
     assert chain.units is not None
     baseline = chain.units[1]
+    phases = None if chain.described is chain.source else chain.phases
     # Without the last matrix, so that the function below does not keep it alive.
     chain = replace(chain, matrix=chain.source)
     n = len(chain.extend(baseline))
@@ -80,7 +91,8 @@ def scaled_inverse(chain: Chain, inverse: Any) -> Callable[[Array], Array] | Non
         raise ValueError(f"inverse= has the shape {matrix.shape}. Pass one of the shape {(n, n)}.")
 
     def scaled(block: Array) -> Array:
-        image = matrix.multiply(chain.extend(scale_rows(1 / baseline, block)))
+        whole = chain.extend(scale_rows(1 / baseline, block))
+        image = matrix.multiply(whole if phases is None else scale_rows(phases.conj(), whole))
         return scale_rows(1 / baseline, chain.restrict(image))
 
     return scaled
