@@ -18,6 +18,7 @@ nav:
       - Matrix files: files.md
   - Reference:
       - Scaling a matrix: scaling.md
+      - Two-sided scaling: two-sided.md
       - Methods: methods.md
       - API: api.md
       - Limits: limits.md

@@ -21,7 +21,7 @@ from optpc.reductions.keywords import max_spread
 from optpc.reductions.posing.reduced import Reduced
 from optpc.reductions.shift import shifted
 from optpc.rounding import rigorous_bound
-from optpc.scaling import Scaling, percent
+from optpc.scaling import ESTIMATED, Scaling, percent
 
 # A loss of this share of rtol is not worth extended precision.
 _NEGLIGIBLE = 1e-4
@@ -106,7 +106,7 @@ def _status(reduced: Reduced, answer: Candidate, gap: float, options: Options) -
 
 def _with_remarks(verdict: str, reduced: Reduced, answer: Candidate) -> str:
     assert answer.spectrum is not None
-    estimate = "" if answer.spectrum.converged else "cond is only an estimate from below"
+    estimate = "" if answer.spectrum.converged else ESTIMATED
     remarks = [verdict, estimate, reduced.caveat, *(step.remark for step in reduced.chain.steps)]
     return "; ".join(filter(None, remarks))
 

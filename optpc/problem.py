@@ -178,3 +178,13 @@ class DenseProblem(Problem):
 
     def bound(self, certificate: Certificate) -> float:
         return lower_bound(self.matrix.__matmul__, self.side, certificate)
+
+
+def mirrored(row: Array, col: Array, mirror: Array) -> tuple[Array, Array]:
+    """Scales that are alike on both sides of the Hermitian diag(mirror) A diag(1 / mirror).
+
+    Its log cond is convex and symmetric in the logarithms of the two scalings. So their geometric
+    mean is no worse than the pair.
+    """
+    mean = np.sqrt(row) * np.sqrt(col)
+    return mean * mirror, mean / mirror

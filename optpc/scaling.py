@@ -15,6 +15,9 @@ from optpc.certificate import Certificate, Side
 from optpc.linalg.arrays import Array, DenseOrSparse, adjoint
 from optpc.printable import printable
 
+ESTIMATED = "cond is only an estimate from below"
+"""What `Scaling.status` says of a condition number that was not measured in full."""
+
 
 class Step(NamedTuple):
     """One round of a method, as `callback` receives it and `Scaling.history` keeps it.

@@ -23,7 +23,7 @@ LAYERS = [
     "cache reductions",
     "options progress",
     "methods",
-    "block_problem",
+    "block_problem large_problem",
     "problem rounding scaling",
     "matrices",
     "storage",

@@ -50,8 +50,9 @@ class BlockSpace:
         self.reduced = reduce(chain, replace(options, method="auto"), run)
         assert self.reduced.scaled is not None
         posed = self.reduced.scaled
-        assert posed.kept is not None and posed.units is not None  # noqa: PT018
-        self.matrix, self.kept, self.units = posed.matrix, posed.kept, posed.units[1]
+        assert posed.units is not None
+        self.matrix, self.units = posed.matrix, posed.units[1]
+        self.kept = posed.extend(np.ones_like(self.units)) > 0
         self.is_symmetric = options.side == "symmetric"
         columns = self.matrix.own_columns()
         self.entries = columns

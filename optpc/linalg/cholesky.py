@@ -33,7 +33,7 @@ _INTERRUPTIBLE_ROWS = 3000
 Result = TypeVar("Result")
 
 
-def _attempt(call: Callable[[], Result], *, own_thread: bool) -> Result | None:
+def attempt(call: Callable[[], Result], *, own_thread: bool) -> Result | None:
     """What a call into SuperLU returns, or None if it fails for a reason other than the matrix."""
 
     # SciPy frees a factor only on the thread that made it, and a traceback would keep the factor
@@ -79,7 +79,7 @@ def minimum_degree_order(matrix: DenseOrSparse) -> Array | None:
             first = kept[np.argsort(spilu(pattern, permc_spec=_MINIMUM_DEGREE, **options).perm_c)]
         return np.concatenate([first, np.flatnonzero(dense)]).astype(np.int32)
 
-    return _attempt(order, own_thread=len(kept) > _INTERRUPTIBLE_ROWS)
+    return attempt(order, own_thread=len(kept) > _INTERRUPTIBLE_ROWS)
 
 
 def _factorize(matrix: DenseOrSparse, order: Array | None) -> tuple[Any, Array]:
@@ -108,8 +108,8 @@ def sparse_inverse(matrix: DenseOrSparse, order: Array | None = None) -> Operato
             return None
     if kernels.native is None or matrix.dtype.kind == "c":
         # This inverse keeps SuperLU's factor, which must be made on the thread that will free it.
-        return _attempt(lambda: _SuperLUInverse(matrix, order), own_thread=False)
-    return _attempt(lambda: _CompiledInverse(matrix, order), own_thread=large)
+        return attempt(lambda: _SuperLUInverse(matrix, order), own_thread=False)
+    return attempt(lambda: _CompiledInverse(matrix, order), own_thread=large)
 
 
 class _SuperLUInverse(Operator):

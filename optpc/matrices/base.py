@@ -116,6 +116,21 @@ class Matrix(Operator):
     def nonempty_rows(self, rng: np.random.Generator) -> Array:
         return np.asarray(self.multiply(rng.standard_normal(self.shape[1])) != 0)
 
+    # Only a matrix that `has_entries` has these three.
+
+    @property
+    def entry_count(self) -> float:
+        """How many entries are stored, over all processes."""
+        raise NotImplementedError
+
+    def peaks(self) -> tuple[Array, Array]:
+        """The largest absolute value in each row, and in each column."""
+        raise NotImplementedError
+
+    def magnitudes(self) -> Matrix:
+        """The matrix of absolute values."""
+        raise NotImplementedError
+
     def asymmetry(self, probes: Array, scale: Array | None = None) -> float:
         """About ‖M - Mᴴ‖ / ‖M‖ for M = diag(scale) A diag(scale), from random columns."""
         images = self.multiply(probes if scale is None else scale_rows(scale, probes))

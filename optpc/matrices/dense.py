@@ -38,6 +38,10 @@ class DenseMatrix(StoredMatrix):
     def nonempty_rows(self, rng: np.random.Generator | None = None) -> Array:
         return cast(Array, self.entries.any(axis=1))
 
+    def peaks(self) -> tuple[Array, Array]:
+        sizes = np.abs(self.entries)
+        return sizes.max(axis=1), sizes.max(axis=0)
+
     def scaled(self, row: Array | None, col: Array | None) -> StoredMatrix:
         scaled = self.entries if row is None else row[:, None] * self.entries
         return self.with_entries(scaled if col is None else scaled * col)

@@ -65,6 +65,14 @@ class SparseMatrix(StoredMatrix):
         nonzeros = np.concatenate([[0], np.cumsum(self.entries.data != 0)])
         return cast(Array, np.diff(nonzeros[self.entries.indptr]) > 0)
 
+    def peaks(self) -> tuple[Array, Array]:
+        sizes, starts = np.abs(self.entries.data), self.entries.indptr
+        by_row, by_column = np.zeros(self.shape[0]), np.zeros(self.shape[1])
+        nonempty = np.diff(starts) > 0
+        by_row[nonempty] = np.maximum.reduceat(sizes, starts[:-1][nonempty])
+        np.maximum.at(by_column, self.entries.indices, sizes)
+        return by_row, by_column
+
     def scaled(self, row: Array | None, col: Array | None) -> StoredMatrix:
         """The result shares the index arrays."""
         values, columns, starts = (

@@ -64,6 +64,13 @@ class StoredMatrix(Matrix):
     @abstractmethod
     def nonempty_rows(self, rng: np.random.Generator | None = None) -> Array: ...
 
+    @property
+    def entry_count(self) -> float:
+        return float(self.entries.size)
+
+    def magnitudes(self) -> StoredMatrix:
+        return self.with_entries(abs(self.entries))
+
     @abstractmethod
     def scaled(self, row: Array | None, col: Array | None) -> StoredMatrix: ...
 

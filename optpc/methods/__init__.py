@@ -18,6 +18,8 @@ from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import cast
 
+import numpy as np
+
 from optpc.certificate import SIDES, Side
 from optpc.linalg.threads import single_blas_thread
 from optpc.methods.support.run import Candidate, Run
@@ -33,6 +35,8 @@ class Method:
     """Whether it runs on an operator whose rows are spread over several processes."""
     heuristic: bool = False
     """Whether it is a baseline: it claims no optimum, so its scales come back as they are."""
+    large: bool = False
+    """Whether it takes side "both" without a dense copy of the matrix, on any processes."""
     threaded: bool = False
     """Whether it sets the number of BLAS threads itself. Other methods get one thread, because
     many small calls are far slower when NumPy's thread pool competes with SciPy's."""
@@ -42,10 +46,22 @@ class Method:
     """The module that takes side "both" instead. It needs a square matrix with an inverse."""
 
     def solve(self, problem: Problem, run: Run) -> Candidate:
+        if not (self.distributed or self.heuristic or _has_time_for_dense_step(problem, run)):
+            m, n = problem.shape
+            return Candidate(np.ones(m), np.ones(n), None, run.time_ran_out, problem.baseline)
         module = self.inverting if self.inverting and problem.side == "both" else self.module
         solve = import_module(f"optpc.methods.{module}").solve
         with nullcontext() if self.threaded else single_blas_thread():
             return cast(Candidate, solve(problem, run, **self.keywords))
+
+
+def _has_time_for_dense_step(problem: Problem, run: Run) -> bool:
+    """A step of any dense method costs about as much as one of the interior-point method."""
+    if run.time_limit is None:
+        return True
+    from optpc.methods.interior_point import has_time
+
+    return has_time(problem, run)
 
 
 class _Table(dict[str, Method]):
@@ -66,7 +82,7 @@ _ONE_SIDED: tuple[Side, ...] = (*_COLUMNS, "left")
 METHODS = _Table(
     {
         # The defaults.
-        "auto": Method("auto", SIDES, distributed=True, threaded=True),
+        "auto": Method("auto", SIDES, distributed=True, large=True, threaded=True),
         "low-rank": Method(
             "low_rank", (*_COLUMNS, "both"), distributed=True, inverting="two_sided.power_iteration"
         ),
@@ -84,9 +100,9 @@ METHODS = _Table(
         "first-order": Method("paper.first_order", _COLUMNS),
         "cvxpy": Method("paper.cvxpy_models", SIDES),
         # The baselines.
-        "jacobi": Method("baselines.jacobi", SIDES, heuristic=True),
-        "ruiz": Method("baselines.ruiz", SIDES, heuristic=True),
-        "sinkhorn": Method("baselines.sinkhorn", SIDES, heuristic=True),
+        "jacobi": Method("baselines.jacobi", SIDES, heuristic=True, large=True),
+        "ruiz": Method("baselines.ruiz", SIDES, heuristic=True, large=True),
+        "sinkhorn": Method("baselines.sinkhorn", SIDES, heuristic=True, large=True),
         "frobenius": Method("baselines.frobenius", SIDES, heuristic=True),
     }
 )

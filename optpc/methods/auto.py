@@ -21,11 +21,11 @@ from optpc.methods.baselines import ruiz
 from optpc.methods.interior_point import max_spread
 from optpc.methods.support.incumbent import Incumbent, rescaled
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run, overridden
-from optpc.methods.two_sided import power_iteration, reducible
+from optpc.methods.two_sided import budget, power_iteration, reducible
 from optpc.methods.two_sided.block_triangular import diagonal_blocks
 from optpc.problem import DenseProblem, OperatorProblem, Problem
 
-# An interior-point step then takes about ten seconds: n = 3,000 for one side, 2,000 for both.
+# An interior-point step then takes about ten seconds, at n = 3,000.
 _MOST_STEP_FLOPS = 5e11
 # Below this rtol the low-rank method needs hundreds of rounds, and mostly stalls all the same.
 _LOW_RANK_RTOL = 1e-4
@@ -46,10 +46,19 @@ def solve(problem: Problem, run: Run) -> Candidate:
     return _finish_by_interior_point(problem, answer, run)
 
 
+def _most_step_flops(problem: Problem, run: Run) -> float:
+    return budget.most_step_flops(run) if problem.side == "both" else _MOST_STEP_FLOPS
+
+
+def _can_finish(problem: Problem, run: Run) -> bool:
+    affordable = interior_point.is_affordable(problem, run, _most_step_flops(problem, run))
+    return affordable and interior_point.has_time(problem, run)
+
+
 def _solve_uncapped(problem: Problem, run: Run) -> Candidate:
     if isinstance(problem, OperatorProblem):
         many_digits = run.rtol < _LOW_RANK_RTOL
-        if many_digits and interior_point.is_affordable(problem, run, _MOST_STEP_FLOPS):
+        if many_digits and _can_finish(problem, run):
             return replace(interior_point.solve(problem, run), method="interior-point")
         return _low_rank_first(low_rank.solve, problem, run)
     assert isinstance(problem, DenseProblem)
@@ -69,14 +78,14 @@ def _solve_uncapped(problem: Problem, run: Run) -> Candidate:
 def _solve_whole(problem: DenseProblem, run: Run) -> Candidate:
     if problem.side == "both" and problem.shape[0] == problem.size:
         return _low_rank_first(power_iteration.solve, problem, run)
-    answer = interior_point.solve(problem, run, most_flops=_MOST_STEP_FLOPS)
+    answer = interior_point.solve(problem, run, most_flops=_most_step_flops(problem, run))
     return replace(answer, method="interior-point")
 
 
 def _low_rank_first(
     first: Callable[[Problem, Run], Candidate], problem: Problem, run: Run
 ) -> Candidate:
-    if not interior_point.is_affordable(problem, run, _MOST_STEP_FLOPS):
+    if not _can_finish(problem, run):
         return replace(first(problem, run), method="low-rank")
     rounds = len(run.history) + max(_LEAST_ROUNDS, problem.size)
     with overridden(run, maxiter=rounds if run.maxiter is None else min(rounds, run.maxiter)):

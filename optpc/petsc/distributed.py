@@ -89,6 +89,19 @@ class DistributedMatrix(Matrix):
         return nonempty
 
     @property
+    def entry_count(self) -> float:
+        return self.processes.sum(self.own.entry_count + self.ghost.entry_count)
+
+    def peaks(self) -> tuple[Array, Array]:
+        (by_row, by_column), (by_boundary, by_ghost) = self.own.peaks(), self.ghost.peaks()
+        by_row[self.boundary] = np.maximum(by_row[self.boundary], by_boundary)
+        self.halo.give_back(by_ghost, by_column, np.maximum)
+        return by_row, by_column
+
+    def magnitudes(self) -> DistributedMatrix:
+        return self._with_parts(self.own.magnitudes(), self.ghost.magnitudes())
+
+    @property
     def adjoint(self) -> Matrix:
         return super().adjoint if self.read_adjoint is None else self.read_adjoint()
 

@@ -87,9 +87,9 @@ def _reduce(chain: Chain, options: Options, run: Run) -> Reduced:
         return _for_blocks(pose_symmetric(chain, options, run), chain, options)
 
     m, n = chain.matrix.global_shape
-    chain, norms = drop_empty_columns(chain, diagonal, run.rng)
+    chain, norms = drop_empty_columns(chain, diagonal, run.rng, rows_too=side == "both")
     if side == "both":
-        return pose_both(chain, norms, options)
+        return pose_both(chain, norms, options, run)
     # The certificate is that of whichever of A and its adjoint is tall, and of A if both are.
     wide = m < n and isinstance(chain.matrix, StoredMatrix)
     in_range = chain.stands_for is None and (wide or (m == n and side == "left"))

@@ -38,9 +38,11 @@ MOST_RANK = 600
 _MOST_FLOPS = 5e11
 
 
-def svd_is_affordable(m: int, n: int, dtype: np.dtype[Any]) -> bool:
+def svd_is_affordable(m: int, n: int, dtype: np.dtype[Any], run: Run | None = None) -> bool:
     """Whether the QR factor of a tall matrix, and then its SVD, fit in memory and in time."""
-    return 2.0 * m * n * n + 10.0 * n**3 <= _MOST_FLOPS and fits(16 * n * n * dtype.itemsize)
+    flops = 2.0 * m * n * n + 10.0 * n**3
+    in_time = run is None or run.has_time_for(flops)
+    return flops <= _MOST_FLOPS and in_time and fits(16 * n * n * dtype.itemsize)
 
 
 def numerical_rank(values: Array) -> int:

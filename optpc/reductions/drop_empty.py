@@ -56,13 +56,17 @@ def drop_empty_unknowns(
     return _drop(chain, kept, kept, diagonal)
 
 
-def drop_empty_columns(chain: Chain, norms: Array, rng: np.random.Generator) -> tuple[Chain, Array]:
+def drop_empty_columns(
+    chain: Chain, norms: Array, rng: np.random.Generator, *, rows_too: bool = False
+) -> tuple[Chain, Array]:
     """For the other sides. Also returns the norms of the columns that stay."""
     A, columns = chain.matrix, norms != 0
     if not A.has_entries and A.processes.any(not columns.all()):
         columns |= A.adjoint.nonempty_rows(rng)
-    # Empty rows matter only to the dense methods, which scale the rows.
-    rows = A.nonempty_rows() if isinstance(A, StoredMatrix) else np.ones(A.rows, bool)
+    # Empty rows matter only where the rows are scaled, as the dense methods do on any side.
+    rows = (
+        A.nonempty_rows(rng) if rows_too or isinstance(A, StoredMatrix) else np.ones(A.rows, bool)
+    )
     return _drop(chain, rows, columns, norms)
 
 

@@ -22,13 +22,15 @@ from optpc.reductions.keywords.start import as_start
 from optpc.reductions.posing.range_certificate import ProvenInRange
 from optpc.reductions.posing.reduced import Reduced
 from optpc.reductions.shift import shifted
-from optpc.scaling import BlockScaling, Scaling, percent
+from optpc.scaling import ESTIMATED, BlockScaling, Scaling, percent
 from optpc.verification.blocks import block_bound, block_cond
 from optpc.verification.bound import MalformedError, proven_bound
 
 # A reported cond has each of its two eigenvalues to 1e-3.
 _COND_TOLERANCE = 3e-3
 _BOUND_TOLERANCE = 1e-4
+# Two estimates from different random starts are within this factor.
+_SCATTER = 3
 # Up to this many operations the singular values come from LAPACK, and past it from Lanczos.
 _DENSE_FLOPS = 1e9
 
@@ -84,6 +86,7 @@ def verify(A: Any, scaling: Scaling) -> Verification:
         certificate proves `lower_bound`. A scaling that belongs to another matrix gives a
         false result, and no error. For a sampled scaling the figures are those of all of A.
         An operator's `cond_baseline` is not checked, as its diagonal may have been a rough one.
+        Under side="both", a figure that the status calls an estimate need only not be too high.
 
     See Also
     --------
@@ -116,6 +119,9 @@ def verify(A: Any, scaling: Scaling) -> Verification:
         if isinstance(scaling, BlockScaling):
             return _verify_blocks(matrix, scaling, BlockSpace(chain, options, run), options, run)
         reduced = reduce(chain, options, run)
+        if scaling.side == "both" and reduced.rank is None and scaling.rank is not None:
+            # Only an SVD can have found that rank, and a dense method asks for one again.
+            reduced = reduce(chain, replace(options, method="interior-point"), run)
         if not isinstance(source := reduced.chain.described, StoredMatrix):
             return _verify_operator(scaling, reduced)
     except ValueError as error:
@@ -175,6 +181,8 @@ def _verdict(
     if scaling.sampled:
         # Its claims are of a sample that is gone. These figures are what is true of the whole.
         return Verification(cond, bound, tuple(faults))
+    if scaling.side == "both":
+        scaling = _without_confirmed_estimates(scaling, cond, reduced)
     faults += _false_claims(scaling, cond, reduced.cond_baseline, bound)
     if not _same_phases(scaling.phases, reduced.chain.phases):
         faults.append("its phases are not those of the diagonal of A")
@@ -200,6 +208,19 @@ def _verify_operator(scaling: Scaling, reduced: Reduced) -> Verification:
 def _same_phases(claimed: Array | None, found: Array | None) -> bool:
     """A scaling from before there were phases has none, and claims nothing of them."""
     return claimed is None or (found is not None and np.allclose(claimed, found))
+
+
+def _without_confirmed_estimates(scaling: Scaling, cond: float, reduced: Reduced) -> Scaling:
+    """A figure that was only claimed from below gives way to ours, unless it is above ours."""
+    baseline = reduced.cond_baseline
+    is_estimate = ESTIMATED in scaling.status
+    if is_estimate and scaling.cond <= cond * (1 if reduced.rank else _SCATTER):
+        scaling = replace(scaling, cond=cond)
+    is_measured = reduced.problem.baseline.converged
+    most = baseline * (1 if is_measured else _SCATTER)
+    if (is_estimate or not is_measured) and scaling.cond_baseline <= most:
+        scaling = replace(scaling, cond_baseline=baseline)
+    return scaling
 
 
 def _false_claims(scaling: Scaling, cond: float, baseline: float, bound: float) -> list[str]:

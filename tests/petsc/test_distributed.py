@@ -8,7 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from petsc_support import WORLD, own, whole
 
+from optpc import ScalingWarning
 from optpc.linalg.kernels import native
+from optpc.optimize import optimize
+from optpc.options import Options
 from optpc.petsc.distributed import DistributedMatrix
 from optpc.petsc.ranks import MpiRanks
 
@@ -32,6 +35,9 @@ def test_products_and_column_norms(m, n, density, complex_entries, vector):
     x, y = (rng.standard_normal(k if vector else (k, 3)).astype(A.dtype) for k in (n, m))
     matrix = spread(A)
     np.testing.assert_allclose(whole(matrix.column_norms()), np.linalg.norm(A, axis=0))
+    for peaks, axis in zip(matrix.peaks(), (1, 0), strict=True):
+        np.testing.assert_allclose(whole(peaks), np.abs(A).max(axis=axis))
+    np.testing.assert_allclose(whole(matrix.magnitudes().multiply(x[own(n)])), np.abs(A) @ x)
     row, col = 1 + rng.random(m), 1 + rng.random(n)
     matrix = matrix.scaled(row[own(m)], col[own(n)])
     A = row[:, None] * A * col
@@ -71,3 +77,24 @@ def test_sweep_and_relax(dtype, monkeypatch):
 def test_each_rank_draws_its_own_numbers():
     draws = WORLD.allgather(MpiRanks(WORLD).generator(np.random.default_rng(0)).random())
     assert len(set(draws)) == WORLD.size
+
+
+@pytest.mark.parametrize("shape", [(40, 40), (50, 30), (30, 50), (2, 2), "hermitian"])
+def test_two_sides_are_equilibrated_where_the_rows_lie(shape):
+    rng, hermitian = np.random.default_rng(1), shape == "hermitian"
+    m, n = (40, 40) if hermitian else shape
+    A = oracle.gaussian(rng, m, n) * (np.eye(m, n) + (rng.random((m, n)) < 0.3))
+    A = A + A.T if hermitian else A
+    A[7:8], A[:, 7:8] = 0, 0
+    with pytest.warns(ScalingWarning, match="not the optimum") as caught:
+        scaling = optimize(spread(A), Options(side="both"))
+    row, col = whole(scaling.row), whole(scaling.col)
+
+    def cond(B):
+        return np.linalg.cond(B[B.any(axis=1)][:, B.any(axis=0)])
+
+    found = cond(row[:, None] * A * col)
+    assert len(caught) == 1
+    assert np.array_equal(row, col) == hermitian
+    assert 0.9 * found <= scaling.cond <= found * (1 + 1e-9)
+    assert found <= cond(A / np.maximum(np.linalg.norm(A, axis=0), 1e-300))

@@ -14,7 +14,7 @@ import numpy as np
 
 from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, row_norms
 from optpc.linalg.dense import triangular_factor
-from optpc.methods.baselines.magnitudes import magnitudes, scales_to_user
+from optpc.methods.baselines.magnitudes import hermitian_magnitudes, scales_to_user
 from optpc.methods.support.run import Candidate, Run
 from optpc.problem import DenseProblem, Problem
 
@@ -27,7 +27,7 @@ def _columns(absolute: DenseOrSparse, to_user: Array) -> Array:
 def solve(problem: Problem, run: Run) -> Candidate:
     row, col = scales_to_user(problem, run)
     if not isinstance(problem, DenseProblem):
-        col = _columns(magnitudes(problem, "frobenius"), col)
+        col = _columns(hermitian_magnitudes(problem, "frobenius"), col)
         return Candidate(col, col)
     matrix = problem.matrix
     tall = row[:, None] * matrix

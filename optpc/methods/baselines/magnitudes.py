@@ -10,8 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from optpc.large_problem import LargeProblem
 from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.linalg.memory import require_memory
+from optpc.matrices import Matrix, from_entries
 from optpc.matrices.sparse import SparseMatrix
 from optpc.methods.support.run import Run
 from optpc.problem import DenseProblem, OperatorProblem, Problem
@@ -24,10 +26,16 @@ TOLERANCE = 1e-4
 _MOST_SWEEPS = 1000
 
 
-def magnitudes(problem: Problem, method: str) -> DenseOrSparse:
-    """The absolute values of the problem's matrix, which stays sparse if it is."""
+def magnitudes(problem: Problem) -> Matrix:
+    """The absolute values of A, for sides "left" and "both"."""
     if isinstance(problem, DenseProblem):
-        return np.abs(problem.matrix)
+        return from_entries(np.abs(problem.matrix))
+    assert isinstance(problem, LargeProblem)
+    return problem.matrix.magnitudes()
+
+
+def hermitian_magnitudes(problem: Problem, method: str) -> DenseOrSparse:
+    """The absolute values of M, which stays sparse if it is."""
     assert isinstance(problem, OperatorProblem)
     if isinstance(problem.operator, SparseMatrix):
         return sp.csr_array(abs(problem.operator.entries))
@@ -44,8 +52,12 @@ def scales_to_user(problem: Problem, run: Run) -> tuple[Array, Array]:
     row, col = run.units or (np.ones(problem.shape[0]), np.ones(problem.shape[1]))
     if isinstance(problem, OperatorProblem):
         row = col
-    row, col = (np.sqrt(units.min()) * np.sqrt(units.max()) / units for units in (row, col))
+    row, col = (np.sqrt(problem.processes.extremes(units)).prod() / units for units in (row, col))
     return row, col
+
+
+def distance_from_one(problem: Problem, norms: Array) -> float:
+    return problem.processes.max(float(np.abs(norms - 1).max(initial=0)))
 
 
 def sweeps(run: Run) -> Iterator[int]:

@@ -11,7 +11,13 @@ from __future__ import annotations
 import numpy as np
 
 from optpc.methods.baselines import jacobi
-from optpc.methods.baselines.magnitudes import TOLERANCE, magnitudes, scales_to_user, sweeps
+from optpc.methods.baselines.magnitudes import (
+    TOLERANCE,
+    distance_from_one,
+    magnitudes,
+    scales_to_user,
+    sweeps,
+)
 from optpc.methods.support.run import Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
@@ -20,14 +26,13 @@ def solve(problem: Problem, run: Run) -> Candidate:
     if isinstance(problem, OperatorProblem):
         # A positive definite matrix has |mᵢⱼ|² < mᵢᵢ mⱼⱼ, so Jacobi is its only fixed point.
         return jacobi.solve(problem, run)
-    absolute = magnitudes(problem, "ruiz")
+    absolute = magnitudes(problem)
     if problem.side == "left":
-        return Candidate(1 / absolute.max(axis=1), np.ones(problem.size))
+        return Candidate(1 / absolute.peaks()[0], np.ones(problem.size))
     row, col = scales_to_user(problem, run)
     for _ in sweeps(run):
-        scaled = row[:, None] * absolute * col
-        row_peaks, col_peaks = scaled.max(axis=1), scaled.max(axis=0)
-        if max(np.abs(row_peaks - 1).max(), np.abs(col_peaks - 1).max()) <= TOLERANCE:
+        row_peaks, col_peaks = absolute.scaled(row, col).peaks()
+        if distance_from_one(problem, np.concatenate([row_peaks, col_peaks])) <= TOLERANCE:
             break
         row, col = row / np.sqrt(row_peaks), col / np.sqrt(col_peaks)
     return Candidate(row, col)

@@ -7,7 +7,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from optpc.methods.baselines.magnitudes import TOLERANCE, magnitudes, scales_to_user, sweeps
+from optpc.methods.baselines.magnitudes import (
+    TOLERANCE,
+    distance_from_one,
+    hermitian_magnitudes,
+    magnitudes,
+    scales_to_user,
+    sweeps,
+)
 from optpc.methods.support.run import Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
@@ -16,25 +23,30 @@ _MOST_DRIFT = 1e30
 
 
 def solve(problem: Problem, run: Run) -> Candidate:
-    absolute, (m, n) = magnitudes(problem, "sinkhorn"), problem.shape
-    if problem.side == "left":
-        return Candidate(1 / absolute.sum(axis=1), np.ones(n))
     if isinstance(problem, OperatorProblem):
-        # A positive diagonal makes the answer unique, so the start does not matter.
-        col = np.ones(n)
-        for _ in sweeps(run):
-            sums = col * (absolute @ col)
-            if np.abs(sums - 1).max() <= TOLERANCE:
-                break
-            col = col / np.sqrt(sums)
-        return Candidate(col, col)
-    row, col = scales_to_user(problem, run)
+        return _symmetric(problem, run)
+    absolute = magnitudes(problem)
+    if problem.side == "left":
+        ones = np.ones(problem.size)
+        return Candidate(1 / absolute.multiply(ones), ones)
+    (m, n), (row, col) = absolute.global_shape, scales_to_user(problem, run)
     first = col
     for _ in sweeps(run):
-        row = 1 / (absolute @ col)
-        sums = col * (row @ absolute) * (n / m)
+        row = 1 / absolute.multiply(col)
+        sums = col * absolute.multiply_adjoint(row) * (n / m)
         col = col / sums
-        drift = col / first
-        if np.abs(sums - 1).max() <= TOLERANCE or drift.max() > _MOST_DRIFT * drift.min():
+        least, most = problem.processes.extremes(col / first)
+        if distance_from_one(problem, sums) <= TOLERANCE or most > _MOST_DRIFT * least:
             break
     return Candidate(row, col)
+
+
+def _symmetric(problem: OperatorProblem, run: Run) -> Candidate:
+    # A positive diagonal makes the answer unique, so the start does not matter.
+    absolute, col = hermitian_magnitudes(problem, "sinkhorn"), np.ones(problem.size)
+    for _ in sweeps(run):
+        sums = col * (absolute @ col)
+        if distance_from_one(problem, sums) <= TOLERANCE:
+            break
+        col = col / np.sqrt(sums)
+    return Candidate(col, col)

@@ -17,6 +17,7 @@ from math import inf
 
 import numpy as np
 
+from optpc.certificate import Side
 from optpc.linalg.arrays import EPSILON
 from optpc.linalg.memory import fits, require_memory
 from optpc.linalg.threads import single_blas_thread
@@ -27,6 +28,7 @@ from optpc.methods.interior_point.programs import (
     dense_program,
     flops_per_step,
     memory_needed,
+    step_flops,
 )
 from optpc.methods.support.equilibration import equilibrate
 from optpc.methods.support.incumbent import Incumbent
@@ -48,6 +50,16 @@ _WIDEST_CAP = 1e100
 def _rows(problem: Problem, run: Run) -> int:
     m, n = problem.shape
     return working_set.first_size(m, n) if run.cap is None else m
+
+
+def first_step_flops(side: Side, m: int, n: int, dtype: np.dtype[np.generic]) -> float:
+    """What a step costs on a tall or square dense matrix, without `max_spread`."""
+    return step_flops(side, working_set.first_size(m, n), n, dtype)
+
+
+def has_time(problem: Problem, run: Run) -> bool:
+    """Whether the time limit leaves room to set up a path, and for one step on it."""
+    return run.has_time_for(2 * flops_per_step(problem, _rows(problem, run)))
 
 
 def is_affordable(problem: Problem, run: Run, most_flops: float) -> bool:
@@ -77,6 +89,8 @@ def solve(problem: Problem, run: Run, *, most_flops: float = inf) -> Candidate:
             return best.result(ROUNDING)
         if reason := run.exhausted():
             return best.result(reason)
+        if not has_time(problem, run):
+            return best.result(run.time_ran_out)
         if run.cap is not None and run.cap.limit <= 1 + 1e-9:
             return best.result(CAPPED)
         try:

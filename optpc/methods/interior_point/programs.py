@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from optpc.certificate import Certificate
+from optpc.certificate import Certificate, Side
 from optpc.linalg.arrays import Array
 from optpc.linalg.pencil import Spectrum
 from optpc.methods.interior_point.cone import Cone
@@ -234,8 +234,11 @@ def memory_needed(problem: Problem, rows: int) -> float:
 
 def flops_per_step(problem: Problem, rows: int) -> float:
     """About how many floating-point operations a step takes."""
-    n = problem.size
-    k = rows + n if problem.side == "both" else rows
-    dense = isinstance(problem, DenseProblem)
-    products = 4 * k * k * n + 10 * k * n * n + 17 * n**3 if dense else 16 * n**3
-    return k**3 / 3 + products * (4 if problem.dtype.kind == "c" else 1)
+    side = problem.side if isinstance(problem, DenseProblem) else "right"
+    return step_flops(side, rows, problem.size, problem.dtype)
+
+
+def step_flops(side: Side, rows: int, n: int, dtype: np.dtype[np.generic]) -> float:
+    k = float(rows + n if side == "both" else rows)
+    products = 4 * k * k * n + 10 * k * n * n + 17 * n**3 if side != "right" else 16 * n**3
+    return k**3 / 3 + products * (4 if dtype.kind == "c" else 1)

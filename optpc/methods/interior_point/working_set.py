@@ -145,6 +145,8 @@ def _grow(
         if flops_per_step(problem, len(chosen)) > most_flops:
             method = option("method", "interior-point")
             return f"{len(chosen):,} rows carry weight; {method} would go on, slowly"
+        if not run.has_time_for(2 * flops_per_step(problem, len(chosen))):
+            return run.time_ran_out
     return STALLED
 
 

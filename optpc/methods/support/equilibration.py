@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import numpy as np
 
-from optpc.linalg.arrays import Array
+from optpc.linalg.arrays import Array, DenseOrSparse
+from optpc.matrices import from_entries
 
 
-def equilibrate(matrix: Array, passes: int = 20) -> tuple[Array, Array]:
-    """Scales that leave the rows, and the columns, of a dense matrix with about equal norms."""
-    sizes = np.abs(matrix)
-    row, col = np.ones(len(sizes)), np.ones(sizes.shape[1])
-    for _ in range(passes):
-        for scale, view in ((row, sizes.T), (col, sizes)):
-            # Dividing by the peaks first keeps the squares in range.
-            peaks = view.max(axis=0)
-            peaks[peaks < 1e-300] = 1
-            view /= peaks
-            norms = np.maximum(np.sqrt(np.einsum("ij,ij->j", view, view)), 1)
-            view /= norms
-            scale /= peaks * norms
-        row /= np.exp(drift := np.log(row).mean())
-        col *= np.exp(drift)
-    return row, col
+def equilibrate(matrix: DenseOrSparse, passes: int = 20) -> tuple[Array, Array]:
+    """Scales that leave the rows, and the columns, of an array or CSR array with like norms."""
+    sizes = from_entries(abs(matrix))
+    # The first pass is safe from overflow, and brings the squares into range for the others.
+    first_row = _reciprocal(sizes.adjoint.column_norms())
+    sizes = sizes.scaled(first_row, None)
+    first_col = _reciprocal(sizes.column_norms())
+    squares = sizes.scaled(None, first_col).entries ** 2
+    flipped, row, col = squares.T, np.ones(len(first_row)), np.ones(len(first_col))
+    for _ in range(passes - 1):
+        row = _reciprocal(squares @ col)
+        col = _reciprocal(flipped @ row)
+    row, col = first_row * np.sqrt(row), first_col * np.sqrt(col)
+    drift = np.exp(np.log(row).mean())
+    return row / drift, col * drift
+
+
+def _reciprocal(norms: Array) -> Array:
+    return 1 / np.where(norms < 1e-300, 1, norms)

@@ -1,57 +1,103 @@
-"""Side "both": a dense problem, of the adjoint if the matrix is wide."""
+"""Side "both": a dense problem where the dense methods are affordable, and else a large one."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from math import inf
 
 import numpy as np
 import scipy.linalg as sl
 
-from optpc.linalg.arrays import Array, adjoint
-from optpc.linalg.memory import require_memory
+from optpc.linalg.arrays import Array
+from optpc.linalg.memory import fits, require_memory
+from optpc.linalg.speed import svd_flops
+from optpc.matrices import Matrix, StoredMatrix
 from optpc.matrices.dense import DENSE_COPIES, DenseMatrix
 from optpc.methods import METHODS, require_method
+from optpc.methods.interior_point import first_step_flops
 from optpc.methods.support.equilibration import equilibrate
 from optpc.methods.support.run import Candidate, Run
+from optpc.methods.two_sided import budget
 from optpc.options import Options
 from optpc.problem import DenseProblem
 from optpc.reductions.baseline import root_of_middle, scaled_to, unit_columns
 from optpc.reductions.chain import Chain
 from optpc.reductions.deflate import numerical_rank
 from optpc.reductions.drop_empty import DropEmpty
-from optpc.reductions.posing.dense import ReducedToDense
+from optpc.reductions.posing.dense import ReducedToDense, mirror_of
+from optpc.reductions.posing.large import ReducedToLarge, large_problem
 from optpc.reductions.posing.reduced import RANK_TOLERANCE, Reduced
 from optpc.reductions.posing.singular_both import SingularBoth, TruncatedProblem
 from optpc.reductions.transpose import take_adjoint
 from optpc.spelling import option
 
+# Before its first round a dense problem takes about this many SVDs, and a singular one more.
+_SVDS_TO_POSE = 4
+# A sparse matrix is made dense only if that takes this share of the budget for a step, and so
+# many entries, at most.
+_SHARE_FOR_SPARSE, _MOST_DENSIFIED = 0.2, 3e7
 
-def pose_both(chain: Chain, norms: Array, options: Options) -> Reduced:
+
+def pose_both(chain: Chain, norms: Array, options: Options, run: Run) -> Reduced:
     """`chain` has no baseline yet, since the rows may need one too."""
-    both, A = option("side", "both"), chain.matrix
-    require_method(options.method, "both", both)
-    m, n = A.shape
+    A, method = chain.matrix, options.method
+    require_method(method, "both", option("side", "both"))
+    if not A.has_entries:
+        raise ValueError(
+            f"{option('side', 'both')} needs the entries of A, and it has only products. "
+            f"Use {option('side', 'right')}."
+        )
+    m, n = A.global_shape
     if m != n:
         empty = "" if A.shape == chain.shape else " without its empty rows and columns"
-        _require_no_inverse(options.method, f"is {m} x {n}{empty}")
-    require_memory(
-        DENSE_COPIES * m * n * A.dtype.itemsize,
-        f"{both} works on a dense copy of A, and for {m} x {n} that",
-        f"Use {option('side', 'right')}, or {option('side', 'left')} if A is square: they keep "
-        "A sparse.",
-    )
-    core = unit_columns(chain, norms).matrix.to_dense()
+        _require_no_inverse(method, f"is {m} x {n}{empty}")
+    core = unit_columns(chain, norms).matrix
     # Sharing the magnitude of A between the two sides keeps both in range.
     middle = root_of_middle(1 / norms, A.processes)
-    row, col = np.full(m, middle), 1 / norms / middle
-    hermitian = _drops_alike(chain) and m == n and _is_hermitian(core, col, A.noise)
-    if m < n or (m == n and chain.shape[0] < chain.shape[1]):
-        chain, core, row, col = take_adjoint(chain), adjoint(core), col, row
-    reduced = _pose(chain, np.ascontiguousarray(core), row, col)
+    row, col = np.full(A.rows, middle), 1 / norms / middle
+    hermitian = _is_hermitian(chain, norms)
+    dense = _takes_dense_methods(A, method, run)
+    # The certificate is that of whichever of A and its adjoint is tall.
+    is_wide = m < n or (m == n and chain.shape[0] < chain.shape[1])
+    if is_wide and isinstance(A, StoredMatrix) and (dense or m == n):
+        chain, core, row, col = take_adjoint(chain), core.adjoint, col, row
+    if not dense:
+        problem = large_problem(core, mirror_of((row, col)) if hermitian else None, run)
+        return ReducedToLarge(problem, scaled_to(chain, core, row, col))
+    reduced = _pose(chain, np.ascontiguousarray(core.to_dense()), row, col)
     if isinstance(reduced, SingularBoth):
-        _require_no_inverse(options.method, "is singular")
+        _require_no_inverse(method, "is singular")
     reduced.hermitian = hermitian
     return reduced
+
+
+def _takes_dense_methods(A: Matrix, method: str, run: Run) -> bool:
+    """Whether to work on a dense copy. Raises if the method needs one, and cannot have it."""
+    (m, n), both = A.global_shape, option("side", "both")
+    needed = DENSE_COPIES * m * n * A.dtype.itemsize
+    if not METHODS[method].large:
+        if not isinstance(A, StoredMatrix):
+            raise ValueError(
+                f"{option('method', method)} cannot run on several processes for {both}. "
+                f"Use {option('method', 'auto')}."
+            )
+        require_memory(
+            needed,
+            f"{option('method', method)} works on a dense copy of A, and for {m} x {n} that",
+            f"Use {option('method', 'auto')}, which keeps A as it is.",
+        )
+        return run.has_time_for(_SVDS_TO_POSE * svd_flops(m, n, A.dtype))
+    if not (isinstance(A, StoredMatrix) and fits(needed)):
+        return False
+    most = budget.most_step_flops(run)
+    if not isinstance(A, DenseMatrix):
+        if m * n > _MOST_DENSIFIED:
+            return False
+        most *= 1 if run.hurried else _SHARE_FOR_SPARSE
+    flops = max(first_step_flops("both", max(m, n), min(m, n), A.dtype), svd_flops(m, n, A.dtype))
+    if m == n and isinstance(A, DenseMatrix) and not run.hurried:
+        most = inf
+    return flops <= most and run.has_time_for(_SVDS_TO_POSE * svd_flops(m, n, A.dtype))
 
 
 def _pose(chain: Chain, core: Array, row: Array, col: Array) -> ReducedToDense:
@@ -95,13 +141,13 @@ def _require_no_inverse(method: str, fault: str) -> None:
         )
 
 
-def _drops_alike(chain: Chain) -> bool:
+def _is_hermitian(chain: Chain, norms: Array) -> bool:
+    """Whether the user's matrix is Hermitian, rounding aside. `norms` are those of its columns."""
+    A = chain.matrix
     drops = [step for step in chain.steps if isinstance(step, DropEmpty)]
-    return all(np.array_equal(step.rows, step.columns) for step in drops)
-
-
-def _is_hermitian(core: Array, baseline: Array, allowed: float) -> bool:
-    """Whether the matrix that has these unit columns is Hermitian, rounding aside."""
-    root = np.sqrt(baseline)
-    balanced = root[:, None] * core / root
-    return bool(np.abs(balanced - adjoint(balanced)).max() <= allowed)
+    alike = A.shape[0] == A.shape[1] and all(np.array_equal(d.rows, d.columns) for d in drops)
+    if A.processes.any(not alike):
+        return False
+    probes = A.random(A.processes.generator(np.random.default_rng(0)), 4)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return A.asymmetry(probes, norms**-0.5) <= A.noise

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
 
 from optpc.linalg.arrays import EPSILON, Array
 from optpc.methods.support.run import Candidate
-from optpc.problem import DenseProblem
+from optpc.problem import DenseProblem, mirrored
 from optpc.reductions.posing.reduced import Reduced
 
 
@@ -19,30 +20,36 @@ def cond_from_below(matrix: Array, rank: int) -> float:
     return max(1.0, float(values[0] / (values[rank - 1] + 4 * EPSILON * values[0])))
 
 
-class ReducedToDense(Reduced):
-    problem: DenseProblem
+def mirror_of(units: tuple[Array, Array]) -> Array:
+    """What `mirrored` needs for a Hermitian matrix that has been given these scales."""
+    return cast(Array, np.sqrt(units[1]) / np.sqrt(units[0]))
+
+
+class TwoScalings(Reduced):
     hermitian = False
     """Whether the user's `row` must equal `col`."""
 
-    def settle(self, answer: Candidate) -> Candidate:
-        """For a Hermitian A, log cond is convex and symmetric in the two scalings' logarithms.
-
-        So their geometric mean is no worse than the pair.
-        """
+    def outward(self, answer: Candidate) -> Candidate:
+        answer = super().outward(answer)
         if not self.hermitian:
             return answer
-        row, col = self.units
-        mean = np.sqrt(answer.row) * np.sqrt(answer.col)
-        ratio = np.sqrt(col) / np.sqrt(row)
-        return replace(answer, row=mean * ratio, col=mean / ratio, spectrum=None)
+        differ = not np.allclose(answer.row, answer.col, rtol=1e-12, atol=0)
+        return answer if self.problem.processes.any(differ) else replace(answer, row=answer.col)
+
+
+class ReducedToDense(TwoScalings):
+    problem: DenseProblem
+
+    def settle(self, answer: Candidate) -> Candidate:
+        if not self.hermitian:
+            return answer
+        row, col = mirrored(answer.row, answer.col, mirror_of(self.units))
+        return replace(answer, row=row, col=col, spectrum=None)
 
     def outward(self, answer: Candidate) -> Candidate:
         if self.problem.side == "left":
             answer = replace(answer, col=np.ones(self.problem.size))
-        answer = super().outward(answer)
-        if self.hermitian and np.allclose(answer.row, answer.col, rtol=1e-12, atol=0):
-            return replace(answer, row=answer.col)
-        return answer
+        return super().outward(answer)
 
     def cond_before(self, answer: Candidate) -> float:
         row, col = self.units

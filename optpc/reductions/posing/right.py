@@ -58,7 +58,7 @@ def pose_right(chain: Chain, options: Options, run: Run, *, in_range: bool) -> R
             return independent(problem)
         return BaselineByKrylov(gram, "right", chain, run, None, A.noise)
 
-    can_factor = svd_is_affordable(m, n, A.dtype)
+    can_factor = svd_is_affordable(m, n, A.dtype, run)
     allowed = min(run.rtol, 1e-2) / 100 if can_factor else 1e-2
     problem = definite_problem(gram, "right", chain, run)
     if problem and problem.rounding(problem.baseline.cond) < allowed:
@@ -81,7 +81,9 @@ def _pose_wide(A: StoredMatrix, chain: Chain, options: Options, run: Run) -> Red
         shape = "tall" if options.side == "left" else "wide"
         subject = f"{option('side', options.side)} for a {shape} matrix"
         require_method(options.method, "left", subject)
-    if not (svd_is_affordable(n, m, A.dtype) and fits(DENSE_COPIES * m * n * A.dtype.itemsize)):
+    if not (
+        svd_is_affordable(n, m, A.dtype, run) and fits(DENSE_COPIES * m * n * A.dtype.itemsize)
+    ):
         return BaselineByKrylov(GramMatrix(A), "right", chain, run, None, _GRAM_NOISE)
     dense = A.with_entries(A.to_dense())
     problem = DenseProblem(np.ascontiguousarray(adjoint(dense.entries)), "left")

@@ -37,7 +37,11 @@ def pose_symmetric(chain: Chain, options: Options, run: Run) -> Reduced:
         reduced.caveat = _empty_rows_caveat(chain)
         return reduced
     null = None if nullspace is None else scaled_null_space(M, chain, nullspace)
-    if isinstance(M, StoredMatrix) and M.size <= _MOST_EIGENVECTORS:
+    if (
+        isinstance(M, StoredMatrix)
+        and M.size <= _MOST_EIGENVECTORS
+        and run.has_time_for(10.0 * M.size**3)
+    ):
         return DeflatedSymmetric(M, chain, 0 if null is None else null.shape[1])
     return BaselineByKrylov(M, "symmetric", chain, run, null, M.noise)
 

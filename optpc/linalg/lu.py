@@ -1,0 +1,248 @@
+"""LU factors of a square matrix, sparse or dense, whose cost is known before they are made.
+
+A sparse matrix has two possible plans. With partial pivoting in COLAMD's order, the factors lie
+within the Cholesky factor of Aᴴ A (George and Ng, SIAM J. Sci. Stat. Comput. 8, 1987). With
+pivots on the diagonal, they lie within that of A + Aᴴ, which is mostly far smaller.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from math import inf
+from typing import Any, cast
+
+import numpy as np
+import scipy.linalg as sl
+import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching, reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu, splu
+
+from optpc.errors import NotPositiveDefiniteError
+from optpc.linalg import kernels
+from optpc.linalg.arrays import Array, DenseOrSparse, scale_rows
+from optpc.linalg.cholesky import attempt, minimum_degree_order
+from optpc.linalg.memory import fits, reserve_held, usable_bytes
+
+_BYTES_PER_FILL = 60
+# SuperLU starts by reserving 30 times the entries of the matrix, counted in a 32-bit integer.
+_MOST_ENTRIES = 2**31 // 30
+# Making an entry of the factors takes as long as this many operations, beside its arithmetic.
+_FLOPS_PER_FILL = 200
+# An ordering takes as long as this many operations for each entry of the matrix.
+_FLOPS_TO_ORDER = 2000
+# LAPACK is so many times faster than SuperLU, by whose operations a plan is priced.
+_DENSE_SPEEDUP = 8
+# Minimum degree can take as long as the factorisation, so it is tried only if COLAMD's order is
+# at most this many times over the budget.
+_GAIN_OF_MINIMUM_DEGREE = 8
+# Even COLAMD is slow on a large matrix without small separators. Past this size, the envelope
+# must be at most _GAIN_OVER_ENVELOPE times over the budget.
+_ALWAYS_ORDERED, _GAIN_OVER_ENVELOPE = 200_000, 300
+# A pivot leaves the diagonal if it is below this share of its column. That is rare, so the
+# forecast holds.
+_PIVOT_THRESHOLD = 1e-3
+# The diagonal is sought among entries of these shares of the largest, and then among all.
+_LARGE_SHARES = (0.1, 0.01, 1e-4)
+
+Solve = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """Products with inv(A) and with its adjoint, for a vector or a block."""
+
+    solve: Solve
+    solve_adjoint: Solve
+
+    def scaled(self, row: Array, col: Array) -> Inverse:
+        """The inverse of diag(row) A diag(col)."""
+        before, after = 1 / row, 1 / col
+        return Inverse(
+            lambda block: scale_rows(after, self.solve(scale_rows(before, block))),
+            lambda block: scale_rows(before, self.solve_adjoint(scale_rows(after, block))),
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to factorise the matrices of one pattern, with forecasts of what that takes."""
+
+    flops: float
+    fill: float
+    """The number of entries of L and U."""
+    rows: Array
+    columns: Array
+    """The order of elimination."""
+    threshold: float = 1.0
+
+    def factorize(self, matrix: DenseOrSparse) -> Inverse | None:
+        """None if a pivot is exactly zero, or memory runs out."""
+        if not sp.issparse(matrix):
+            return _dense_inverse(matrix)
+        ordered = _as_csc(matrix[self.rows][:, self.columns])
+        try:
+            return attempt(partial(self._sparse_inverse, ordered), own_thread=False)
+        except NotPositiveDefiniteError:
+            return None
+
+    def _sparse_inverse(self, ordered: DenseOrSparse) -> Inverse:
+        options = {"SymmetricMode": self.threshold < 1, "Equil": False}
+        with reserve_held():
+            lu = splu(ordered, "NATURAL", self.threshold, relax=1, options=options)
+
+        def solve(rows: Array, columns: Array, trans: str, block: Array) -> Array:
+            solution = np.empty(block.shape, ordered.dtype)
+            solution[columns] = lu.solve(block[rows], trans)
+            return solution
+
+        return Inverse(
+            partial(solve, self.rows, self.columns, "N"),
+            partial(solve, self.columns, self.rows, "H"),
+        )
+
+
+def _dense_inverse(matrix: Array) -> Inverse | None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sl.LinAlgWarning)
+        factors = sl.lu_factor(matrix, check_finite=False)
+    if not factors[0].diagonal().all():
+        return None
+    (getrs,) = sl.get_lapack_funcs(("getrs",), (matrix,))
+    return Inverse(
+        lambda block: cast(Array, getrs(*factors, block)[0]),
+        lambda block: cast(Array, getrs(*factors, block, trans=2)[0]),
+    )
+
+
+def plan_lu(matrix: DenseOrSparse, most_flops: float = inf) -> Plan | None:
+    """The cheapest plan for an equilibrated square matrix, as an array or in CSR form.
+
+    None if it is over the budget, or would not fit in memory, or if the pattern is singular.
+    """
+    n = matrix.shape[0]
+    dearer = 4 if matrix.dtype.kind == "c" else 1
+    plan: Plan | None = None
+    if not sp.issparse(matrix):
+        if fits(3 * matrix.nbytes):
+            plan = Plan(2 * n**3 / 3 / _DENSE_SPEEDUP, float(n) ** 2, np.arange(n), np.arange(n))
+    elif matrix.nnz <= min(_MOST_ENTRIES, most_flops / _FLOPS_TO_ORDER):
+        plan = _sparse_plan(matrix, most_flops / dearer)
+    if plan is None or not dearer * plan.flops <= most_flops or plan.flops == inf:
+        return None
+    return replace(plan, flops=dearer * plan.flops)
+
+
+def _sparse_plan(matrix: DenseOrSparse, most_flops: float) -> Plan | None:
+    matched, n = large_diagonal(matrix), matrix.shape[0]
+    if matched is None:
+        return None
+    pattern = _dominant(matrix[matched])
+    symmetric = sp.csr_array(pattern + pattern.T)
+
+    def planned(graph: DenseOrSparse, order: Array, threshold: float, limit: float) -> Plan:
+        flops, fill = _cost(graph, order, limit)
+        return Plan(flops, fill, matched[order], order, threshold)
+
+    if n > _ALWAYS_ORDERED:
+        widths = _envelope(symmetric, reverse_cuthill_mckee(symmetric, symmetric_mode=True))
+        if 2 * widths @ widths > _GAIN_OVER_ENVELOPE * most_flops:
+            return None
+    order = _colamd_order(pattern)
+    if order is None:
+        return None
+    reach = _GAIN_OF_MINIMUM_DEGREE * most_flops
+    plans = [planned(symmetric, order, _PIVOT_THRESHOLD, reach)]
+    if plans[0].flops <= reach and plans[0].flops < inf:
+        if (better := minimum_degree_order(symmetric)) is not None:
+            plans.append(planned(symmetric, better, _PIVOT_THRESHOLD, most_flops))
+        plans.append(planned(_stars(pattern, order), order, 1.0, most_flops))
+    # The forecast for partial pivoting is a bound, which is typically twice the true fill.
+    affordable = [plan for plan in plans if plan.flops <= most_flops]
+    return min(affordable, key=lambda p: p.fill / (2 if p.threshold == 1 else 1), default=None)
+
+
+def large_diagonal(matrix: DenseOrSparse) -> Array | None:
+    """An order of the rows that puts large entries on the diagonal. None if zeros must remain."""
+    sizes = sp.csr_matrix(abs(matrix))
+    peak, least = sizes.data.max(initial=0), sizes.diagonal().min()
+    if least > _LARGE_SHARES[1] * peak:
+        return np.arange(matrix.shape[0])
+    for share in (*_LARGE_SHARES, 0):
+        if least > share * peak:
+            return np.arange(matrix.shape[0])
+        large = sizes > share * peak
+        large.indices, large.indptr = _as_intc(large.indices, large.indptr)
+        if (rows := maximum_bipartite_matching(large, perm_type="row")).min() >= 0:
+            return cast(Array, rows)
+    return None
+
+
+def _as_intc(*arrays: Array) -> list[Array]:
+    return [array.astype(np.intc, copy=False) for array in arrays]
+
+
+def _as_csc(matrix: DenseOrSparse) -> DenseOrSparse:
+    matrix = sp.csc_array(matrix)
+    return sp.csc_array((matrix.data, *_as_intc(matrix.indices, matrix.indptr)), matrix.shape)
+
+
+def _dominant(matrix: DenseOrSparse) -> DenseOrSparse:
+    """A real matrix of the same pattern, on which no elimination can break down."""
+    parts = (np.ones(matrix.nnz), *_as_intc(matrix.indices, matrix.indptr))
+    n = matrix.shape[0]
+    return sp.csr_array(sp.csr_array(parts, matrix.shape) + 2.0 * n * sp.eye_array(n))
+
+
+def _colamd_order(pattern: DenseOrSparse) -> Array | None:
+    # SciPy offers the ordering only with a factorisation, so ask for one that drops every entry.
+    options: dict[str, Any] = {"drop_tol": 1e30, "fill_factor": 1, "panel_size": 1, "relax": 1}
+    by_columns = _as_csc(pattern)
+    return attempt(
+        lambda: np.argsort(spilu(by_columns, diag_pivot_thresh=0, **options).perm_c),
+        own_thread=True,
+    )
+
+
+def _places(order: Array) -> Array:
+    place = np.empty(len(order), np.int32)
+    place[order] = np.arange(len(order))
+    return place
+
+
+def _first_places(graph: DenseOrSparse, order: Array) -> Array:
+    """For each row, the earliest place in the order of any of its columns."""
+    return np.minimum.reduceat(_places(order)[graph.indices], graph.indptr[:-1])
+
+
+def _stars(pattern: DenseOrSparse, order: Array) -> DenseOrSparse:
+    """A graph that fills in like Aᴴ A: the first column of each row is joined to the others."""
+    centres = np.repeat(order[_first_places(pattern, order)], np.diff(pattern.indptr))
+    stars = sp.csr_array((pattern.data, (centres, pattern.indices)), shape=pattern.shape)
+    return sp.csr_array(stars + stars.T)
+
+
+def _envelope(graph: DenseOrSparse, order: Array) -> Array:
+    """How far each row reaches left of the diagonal."""
+    return (_places(order) - _first_places(graph, order)).astype(float)
+
+
+def _cost(graph: DenseOrSparse, order: Array, most_flops: float) -> tuple[float, float]:
+    """The operations and the fill of eliminating in this order. Both are inf if far too many."""
+    n = len(order)
+    limit = min(usable_bytes() / _BYTES_PER_FILL, most_flops / _FLOPS_PER_FILL) / 2
+    if kernels.native is None:
+        # Without the kernel's count, a third of the envelope is a fair guess for a good order.
+        counts = _envelope(graph, reverse_cuthill_mckee(graph, symmetric_mode=True)) / 3
+    else:
+        found, work = np.empty(n, np.int32), np.empty(3 * n, np.int32)
+        pattern = (*kernels.csr_pattern(graph), np.empty(0))
+        if not kernels.native.count_fill(pattern, _places(order), int(limit), found, work):
+            return inf, inf
+        counts = found.astype(float)
+    if counts.sum() > limit:
+        return inf, inf
+    fill = float(2 * counts.sum() + n)
+    return float(2 * counts @ counts) + _FLOPS_PER_FILL * fill, fill
