@@ -63,7 +63,7 @@ def test_a_missed_gap_still_writes(run, matrices):
 
 def test_falling_back_on_jacobi_is_a_miss(run, matrices, monkeypatch):
     fallback = optpc.optimal_scaling(matrices["definite"], method="jacobi")
-    monkeypatch.setattr("optpc.cli.matrices.optimal_scaling", lambda *_, **__: fallback)
+    monkeypatch.setattr("optpc.cli.matrices.cached_scaling", lambda *_, **__: fallback)
     assert run("scale", "definite.mtx").code == 3
 
 
