@@ -281,7 +281,8 @@ def test_a_cap_that_binds_shows_in_the_status():
 def test_a_bad_diagonal_entry_is_named_with_the_side_that_works(entry):
     A = np.array([[2.0, 1], [1, entry]])
     with pytest.raises(ValueError, match=r'A\[1, 1\].*side="both"'):
-        OptimalPreconditioner(A)
+        OptimalPreconditioner(A, side="symmetric")
+    assert OptimalPreconditioner(A).scaling.side == "both"
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def rewritten(path, *, members=(), compression=zipfile.ZIP_STORED, **changes):
 
 def test_the_format_knows_every_field():
     names = {field.name for field in fields(optpc.Scaling)}
-    assert names == {*storage.FIELDS, "row", "col", "certificate"}
+    assert names == {*storage.FIELDS, "row", "col", "phases", "certificate"}
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,8 @@ def test_the_preconditioner_is_the_product_of_the_factors(rng, side):
     A = matrix(rng, side)[:12, :12]
     M = optpc.OptimalPreconditioner(A, side, blocks=3)
     left, right = M.scaling.left.toarray(), M.scaling.right.toarray()
+    if side != "symmetric":
+        left = left * abs(A.diagonal()) / A.diagonal()
     x, restored = rng.standard_normal((12, 2)), pickle.loads(pickle.dumps(M))
     for ours, dense in (
         (M, right @ left),
