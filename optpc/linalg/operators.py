@@ -63,13 +63,17 @@ class Operator(ABC):
     """A positive definite stand-in for inv(M), applied to a block, if the user has one."""
 
     has_single_precision = False
-    """Whether float32 blocks are multiplied faster, and come back as float32."""
+    """Whether blocks of `single_dtype` are multiplied faster, and come back in that type."""
 
     def __init__(self, rows: int, dtype: Any, processes: Processes = ALONE) -> None:
         self.rows = rows
         self.dtype = np.result_type(dtype, np.float64)
         self.processes = processes
         self.size = int(processes.sum(float(rows)))
+
+    @property
+    def single_dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.complex64 if self.dtype.kind == "c" else np.float32)
 
     @abstractmethod
     def multiply(self, block: Array) -> Array:

@@ -179,7 +179,7 @@ class Pencil:
             change = solve_columns(operator, residual, steps=self._steps // 2)
         else:
             if operator.has_single_precision and spectrum.cond < _SINGLE_PRECISION_COND:
-                residual = residual.astype(np.float32)
+                residual = residual.astype(operator.single_dtype)
             # On a wider interval the polynomial would overshoot inv(M) so far that the caller's
             # iteration, which has momentum, would diverge.
             low = max(spectrum.smallest, spectrum.largest * (1.1 / degree) ** 2)

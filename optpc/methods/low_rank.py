@@ -46,7 +46,7 @@ class _Iteration:
         self._pencil = problem.pencil
         self._operator = operator = problem.operator
         single = operator.has_single_precision and run.rtol >= _SINGLE_PRECISION_RTOL
-        dtype = np.float32 if single else operator.dtype
+        dtype = operator.single_dtype if single else operator.dtype
         self._high, self._extrapolated, self._workspace = (
             empty_block((operator.rows, LANES), dtype) for _ in range(3)
         )

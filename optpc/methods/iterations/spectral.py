@@ -28,7 +28,7 @@ _SWEEP_MOMENTUM = 0.6
 
 def _signs(operator: Operator, rng: np.random.Generator, *, single: bool) -> Array:
     """Random signs, which estimate a diagonal with less variance than Gaussians do."""
-    dtype = np.float32 if single and operator.has_single_precision else operator.dtype
+    dtype = operator.single_dtype if single and operator.has_single_precision else operator.dtype
     return (2 * rng.integers(2, size=(operator.rows, _WIDTH), dtype=np.int8) - 1).astype(dtype)
 
 
@@ -105,7 +105,7 @@ def dominate(operator: Operator, mass: Array, rng: np.random.Generator) -> Array
     radii = np.sqrt(_unit_mean(operator, mass) + _FLOOR)
     block *= (radii / row_norms(block))[:, None]
     if operator.has_single_precision:
-        block, radii = block.astype(np.float32), radii.astype(np.float32)
+        block, radii = block.astype(operator.single_dtype), radii.astype(np.float32)
     ahead, spare = block.copy(), np.empty_like(block)
     for remaining in reversed(range(_SWEEPS)):
         momentum = 0.0 if remaining == 1 else _SWEEP_MOMENTUM
