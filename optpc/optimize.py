@@ -166,6 +166,7 @@ def optimize(A: Matrix, options: Options) -> Scaling:
         rng=A.processes.generator(options.generator()),
         maxiter=options.maxiter,
         time_limit=options.time_limit,
+        hurried=options.chosen_for is not None,
         observers=[options.callback] if options.callback else [],
         processes=A.processes,
     )

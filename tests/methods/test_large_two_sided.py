@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import oracle
@@ -44,9 +43,9 @@ def scattered(rng, m, n, *, complex_entries=False):
     return sp.csr_array((values, places), shape=(m, n)) + 3 * sp.eye_array(m, n)
 
 
-def with_one_warning(A, match="not the optimum", **keywords):
+def with_one_warning(A, match="not the optimum", side="both", **keywords):
     with pytest.warns(optpc.ScalingWarning, match=match) as caught:
-        scaling = optpc.optimal_scaling(A, "both", **keywords)
+        scaling = optpc.optimal_scaling(A, side, **keywords)
     assert len(caught) == 1
     return scaling
 
@@ -167,17 +166,12 @@ def test_a_round_is_expected_to_take_as_long_as_the_last(monkeypatch):
     assert clock[0] == 80
 
 
-@pytest.mark.parametrize("shape", [(30, 30), (500, 400), (2000, 2000)])
-def test_a_hurried_run_optimises_only_what_is_quick(rng, monkeypatch, shape):
-    monkeypatch.setattr("optpc.optimize.Run", partial(_hurried, Run))
+@pytest.mark.parametrize("shape", [(30, 30), (1500, 1500)])
+def test_a_side_that_was_chosen_is_optimised_only_if_that_is_quick(rng, shape):
     A = oracle.gaussian(rng, *shape)
     if len(A) < 100:
-        oracle.assert_proven(A, optpc.optimal_scaling(A, "both"))
+        oracle.assert_proven(A, optpc.optimal_scaling(A, "auto"))
     else:
-        scaling = with_one_warning(A)
+        scaling = with_one_warning(A, side="auto")
         assert scaling.iterations == 0
         assert scaling.cond <= scaling.cond_baseline
-
-
-def _hurried(make, **keywords):
-    return make(**{**keywords, "hurried": True})

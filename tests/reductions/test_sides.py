@@ -132,8 +132,15 @@ def test_what_cannot_work_is_refused_at_once():
     ]:
         with pytest.raises(ValueError, match=rf'side="both".*A is {fault}.*"interior-point"'):
             optpc.optimal_scaling(A, "both", method="low-rank")
-    with pytest.raises(ValueError, match=r'GB.*side="right"'):
-        optpc.optimal_scaling(sp.eye_array(300_000), "both")
+    with pytest.raises(ValueError, match=r'dense copy.*GB.*method="auto"'):
+        optpc.optimal_scaling(sp.eye_array(300_000), "both", method="interior-point")
+
+
+def test_both_sides_of_a_huge_diagonal_matrix_are_scaled(rng):
+    diagonal = rng.lognormal(sigma=5, size=300_000)
+    scaling = optpc.optimal_scaling(sp.diags_array(diagonal), "both")
+    assert scaling.converged
+    np.testing.assert_allclose(scaling.row * diagonal * scaling.col, 1)
 
 
 @pytest.mark.parametrize("n", [30, 300])
