@@ -14,10 +14,10 @@ from optpc.blocks.choice import checked_solves
 from optpc.blocks.factoring import jacobi
 from optpc.blocks.rows import Rows
 from optpc.linalg.arrays import Array
-from optpc.linalg.diagonal import estimate_diagonal
 from optpc.matrices import Matrix, StoredMatrix, as_matrix
 from optpc.options import require_number
 from optpc.preconditioners import squared_damp
+from optpc.reductions.keywords.hints import as_diagonal
 
 # Blocks only approximate A, so an asymmetry below this is better ignored: M then stays definite.
 _HARMLESS_ASYMMETRY = 1e-4
@@ -104,7 +104,6 @@ class AutoPreconditioner(LinearOperator):  # type: ignore[misc]
                 f"A is {m} x {n}, not square, so it has no inverse to approximate. "
                 "For least squares pass least_squares=True."
             )
-        epsilon = _epsilon(getattr(A, "dtype", _DOUBLE))
         shift = squared_damp(damp) if damp else 0.0
         on_rows = bool(least_squares) and m < n and not damp
         if on_rows:
@@ -114,7 +113,7 @@ class AutoPreconditioner(LinearOperator):  # type: ignore[misc]
         elif diagonal is not None:
             raise TypeError("diagonal= is for an operator, and A has entries. Leave it out.")
         else:
-            rows = Rows(matrix.entries, epsilon=epsilon)
+            rows = Rows(matrix.entries, epsilon=matrix.epsilon)
             tolerance = max(matrix.noise, _HARMLESS_ASYMMETRY if blocks is None else 0)
             choice = choose(
                 rows,
@@ -125,7 +124,7 @@ class AutoPreconditioner(LinearOperator):  # type: ignore[misc]
                 shift=shift,
             )
         dtype: Any = choice.inverse.blocks.dtype
-        if epsilon > 1e-10:
+        if matrix.epsilon > 1e-10:
             dtype = np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
         self._start(choice, dtype, "A A^H" if on_rows else "A^H A" if least_squares else "A", damp)
 
@@ -216,11 +215,6 @@ def least_squares_factor(M: AutoPreconditioner) -> tuple[BlockDiagonal | Array, 
     return W if W.groups.largest > 1 else W.values[W.groups.labels], M._target == "A A^H"
 
 
-def _epsilon(dtype: Any) -> float:
-    is_inexact = isinstance(dtype, np.dtype) and dtype.kind in "fc"
-    return float(max(np.finfo(dtype if is_inexact else float).eps, np.finfo(float).eps))
-
-
 def _without_entries(
     matrix: Matrix, blocks: Any, diagonal: Any, least_squares: bool, shift: float
 ) -> Choice:
@@ -229,29 +223,15 @@ def _without_entries(
             "blocks= needs the entries of A, and an operator has none. Pass an array or a sparse "
             "matrix, or leave blocks= out to get Jacobi."
         )
-    rng, n = np.random.default_rng(0), matrix.shape[1]
     if diagonal is not None:
-        found, source = _checked_diagonal(diagonal, n, least_squares), "was given"
+        found = as_diagonal(diagonal, matrix.shape[1], matrix.processes, signed=not least_squares)
+        source = "was given"
     elif least_squares:
-        found, source = matrix.column_norms(rng) ** 2, "was found from products"
+        found, source = matrix.column_norms() ** 2, "was found from products"
     else:
-        found = estimate_diagonal(matrix.multiply, n, matrix.dtype, rng, definite=False)
+        found = matrix.signed_diagonal()
         source = "was found from products (diagonal= spares them)"
     if not found.imag.any():
         found = found.real
     inverse = jacobi(found + shift, hermitian=found.dtype.kind != "c")
     return Choice(inverse, f"A is an operator without entries, and its diagonal {source}")
-
-
-def _checked_diagonal(diagonal: Any, n: int, least_squares: bool) -> Array:
-    values = np.asarray(diagonal)
-    if values.dtype.kind not in "biufc":
-        raise TypeError("diagonal= is not an array of numbers. Pass a dense vector.")
-    if values.shape != (n,):
-        raise ValueError(f"diagonal= has the shape {values.shape}. Pass a vector of length {n}.")
-    values = values.astype(complex if values.dtype.kind == "c" else float)
-    bad = ~np.isfinite(values) | (least_squares & ((values.real < 0) | (values.imag != 0)))
-    if bad.any():
-        wanted = "squared norms, which are not negative" if least_squares else "finite numbers"
-        raise ValueError(f"diagonal[{bad.argmax()}] is {values[bad.argmax()]}. Pass {wanted}.")
-    return values

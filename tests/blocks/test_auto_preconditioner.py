@@ -258,9 +258,9 @@ def test_bad_matrices():
         (broken, {}, "malformed"),
         (np.full((3, 2), 1e200), {"least_squares": True}, "overflow"),
         (operator, {"blocks": 2}, "needs the entries"),
-        (operator, {"diagonal": [1, 1]}, "length 3"),
+        (operator, {"diagonal": [1, 1]}, "Pass 3 numbers"),
         (operator, {"diagonal": [1, np.inf, 1]}, r"diagonal\[1\] is inf"),
-        (operator, {"diagonal": [1, -1, 1], "least_squares": True}, "not negative"),
+        (operator, {"diagonal": [1, -1, 1], "least_squares": True}, "no negative entry"),
     ]:
         with pytest.raises(ValueError, match=text):
             AutoPreconditioner(A, **keywords)
