@@ -5,9 +5,10 @@ theme:
   highlightjs: false
 nav:
   - Quick start: index.md
-  - Will it help?: will-it-help.md
+  - Which do I use?: which.md
   - Use:
-      - SciPy: scipy.md
+      - Small blocks: blocks.md
+      - The optimal scaling in SciPy: scipy.md
       - PETSc: petsc.md
       - Many right-hand sides: many-right-hand-sides.md
       - The block optimum: block-optimum.md

@@ -1,5 +1,7 @@
 """AutoPreconditioner on the clock in SciPy's CG, set-up included, beside PyAMG and SuperLU."""
 
+from pathlib import Path
+
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
@@ -85,9 +87,31 @@ def measure(name, A, solves):
     return gains
 
 
+def draw(names, gains, path):
+    """One solve on each matrix. A missing mark is a solver that failed or was not run."""
+    from matplotlib.figure import Figure
+
+    order = np.argsort(-gains[:, 0])
+    figure = Figure((9, 4.2), layout="constrained")
+    axes = figure.subplots()
+    axes.axhline(1, color="black", linewidth=1, label="Jacobi")
+    marks = ("optpc", "o", "C0"), ("PyAMG", "^", "C1"), ("SuperLU", "x", "gray")
+    for column, (label, marker, color) in zip(gains[order].T, marks, strict=True):
+        times = 1 / np.where(column > 0, column, np.nan)
+        axes.semilogy(times, marker, color=color, label=label)
+    axes.set_xticks(range(len(order)), np.array(names)[order], rotation=60, ha="right")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.set_ylabel("time over Jacobi's (lower is better)")
+    axes.set_title("One solve to 1e-6 in SciPy, set-up included")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper")
+    figure.savefig(path, dpi=100)
+
+
 def main():
     parser = harness.parser(__doc__, names=NAMES)
     parser.add_argument("--solves", type=int, default=1000)
+    parser.add_argument("--plot", type=Path, help="draw the times for one solve in this file")
     args = parser.parse_args()
     peers = "ours", "PyAMG", "SuperLU"
     many = f"{args.solves:,} solves: block"
@@ -101,6 +125,8 @@ def main():
         rows.append(measure(name, A, args.solves))
     means = [harness.geometric_mean(c[c > 0]) if c.any() else "" for c in np.transpose(rows)]
     harness.print_row("geometric mean, where it ran", "", "", "", "", *means[:3], "", *means[3:])
+    if args.plot:
+        draw(args.names, np.array(rows)[:, :3], args.plot)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Real problems, solved with no scaling, with Jacobi and with the optimal scaling."""
+"""Real problems, solved with no scaling, Jacobi, the optimal diagonal and small blocks."""
 
 import argparse
 import time
@@ -48,6 +48,9 @@ def unit_columns(A):
 def compare(title, A, b, solve, baseline, preconditioner):
     plain, plain_setup = timed(baseline, A)
     optimal, optimal_setup = timed(preconditioner, A)
+    blocks, blocks_setup = timed(
+        lambda: optpc.AutoPreconditioner(A, least_squares=A.shape[0] > A.shape[1])
+    )
     scaling = optimal.scaling
     print(f"\n{title}, {A.shape[0]:,} x {A.shape[1]:,}")
     print(f"  {'scaling':9}{'cond':>12}{'iterations':>12}{'set-up ms':>12}{'solve ms':>11}")
@@ -56,6 +59,7 @@ def compare(title, A, b, solve, baseline, preconditioner):
         ("none", f"≥ {scaling.cond_before:.4g}", None, 0),
         ("Jacobi", f"{scaling.cond_baseline:.4g}", plain, plain_setup),
         ("optimal", f"{scaling.cond:.4g}", optimal, optimal_setup),
+        ("blocks", "", blocks, blocks_setup),
     ]:
         (count, converged), milliseconds = timed(solve, A, b, M)
         note = "" if converged else "  missed the tolerance"
@@ -66,12 +70,15 @@ def compare(title, A, b, solve, baseline, preconditioner):
         f"  Jacobi's cond is {scaling.cond_baseline / scaling.cond:.2f} times ours, and no "
         f"diagonal scaling gets below {scaling.lower_bound:.4g}."
     )
-    print(f"  {verdict(*counts[1:], times[1] / counts[1], optimal_setup - plain_setup)}")
+    extra_setup = optimal_setup - plain_setup
+    print(f"  Optimal: {verdict(*counts[1:3], times[1] / counts[1], extra_setup)}")
+    share = (blocks_setup + times[3]) / (plain_setup + times[1])
+    print(f"  Blocks: one solve takes {share:.2f} of Jacobi's time, set-up included.")
 
 
 def verdict(theirs, ours, iteration_time, extra_setup):
     if ours >= theirs:
-        outcome = "As many iterations as" if ours == theirs else "More iterations than"
+        outcome = "as many iterations as" if ours == theirs else "more iterations than"
         return f"{outcome} Jacobi, so here the set-up never pays."
     solves = max(1, int(np.ceil(extra_setup / ((theirs - ours) * iteration_time))))
     return (
@@ -86,9 +93,10 @@ def main():
     refinements = parser.parse_args().refinements
     print(f"{__doc__} The tolerance is {TOLERANCE:g}.")
     # One-time imports are no part of a set-up.
-    optpc.OptimalPreconditioner(gallery.radial_basis(20))
+    for preconditioner in (optpc.OptimalPreconditioner, optpc.AutoPreconditioner):
+        preconditioner(gallery.radial_basis(20))
     data, labels = gallery.breast_cancer()
-    ball, kernel = gallery.elastic_ball(refinements), gallery.radial_basis()
+    ball, kernel = gallery.elastic_ball(refinements), gallery.radial_basis(2000)
     rng = np.random.default_rng(0)
     for title, A, b in [
         ("CG: the Gram matrix of the breast-cancer data", data.T @ data, data.T @ labels),
@@ -99,8 +107,7 @@ def main():
     title = "LSQR: regression on the breast-cancer data"
     compare(title, data, labels, solve_by_lsqr, unit_columns, optpc.LeastSquaresPreconditioner)
     print(
-        "\nA lower condition number need not mean fewer iterations.\n"
-        'To aim at those, pass objective="iterations".'
+        "\nOptimal is OptimalPreconditioner, and blocks is AutoPreconditioner: see docs/which.md."
     )
 
 

@@ -74,7 +74,7 @@ def test_bad_sizes_are_refused(call):
         call()
 
 
-def test_the_demo_compares_three_scalings_on_each_problem(monkeypatch, capsys):
+def test_the_demo_compares_the_scalings_on_each_problem(monkeypatch, capsys):
     pytest.importorskip("sklearn")
     pytest.importorskip("skfem")
     monkeypatch.setattr(sys, "argv", ["quickstart.py", "--refinements", "1"])
@@ -83,4 +83,6 @@ def test_the_demo_compares_three_scalings_on_each_problem(monkeypatch, capsys):
     jacobi, ours = ([line for line in lines if line[0] == name] for name in ("Jacobi", "optimal"))
     assert len(jacobi) == len(ours) == 4
     assert all(float(a[1]) < float(b[1]) for a, b in zip(ours, jacobi, strict=True))
-    assert not any("missed" in line for line in ours)
+    blocks = [line for line in lines if line[0] == "blocks"]
+    assert all(int(a[1]) < int(b[2]) for a, b in zip(blocks, jacobi, strict=True))
+    assert not any("missed" in line for line in ours + blocks)
