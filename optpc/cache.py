@@ -25,7 +25,7 @@ from optpc.options import Options
 from optpc.scaling import Scaling, restore
 from optpc.spelling import option
 
-REVISION = 2
+REVISION = 3
 """Part of every key, like the version of optpc. Raise it if results change within a version."""
 
 _SUFFIX = ".optpc"

@@ -68,3 +68,17 @@ def laplacian(*shape):
     for n in shape:
         A = sp.kronsum(A, sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)))
     return sp.csr_array(A)
+
+
+def diffusion(rng, *shape):
+    """A grid with a varying coefficient and no boundary condition: its null vector is constant."""
+    edges = sp.coo_array(sp.triu(laplacian(*shape), 1))
+    edges.data = 10 ** rng.uniform(-1, 1, edges.nnz)
+    weights = edges + edges.T
+    return sp.csr_array(sp.diags_array(weights.sum(axis=1)) - weights)
+
+
+def effective_cond(A, scaling, rank):
+    """The condition number of the scaled matrix over its `rank` largest singular values."""
+    values = np.linalg.svd(scaling.row[:, None] * dense(A) * scaling.col, compute_uv=False)
+    return values[0] / values[rank - 1]

@@ -140,7 +140,7 @@ class BlockSpace:
             return BlockCandidate(from_diagonal(self.groups, scales.row if flipped else scales.col))
         if self.processes.any(not _scales_same_unknowns(start, side, self._unknowns)):
             raise ValueError(
-                f"start= has blocks for the side {start.side} of a matrix of the shape "
+                f"{option('start')} has blocks for the side {start.side} of a matrix of the shape "
                 f"{start.shape}. Start from the scaling of this side of a matrix of A's size."
             )
         factor = sp.diags_array(1 / self.units) @ start.factor.tocsr()[self.kept][:, self.kept]

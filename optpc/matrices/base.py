@@ -24,6 +24,11 @@ PRODUCT_NOISE = 1e-6
 _MOST_MAGNITUDE = 1e50
 
 
+def precision_of(dtype: np.dtype[Any]) -> float:
+    """The eps of a type of entries, once they are held in double precision."""
+    return max(EPSILON, float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0)
+
+
 class NeedsEntriesError(Exception):
     """Products serve this matrix badly, and it is small enough for its entries to be read."""
 
@@ -50,7 +55,7 @@ class Matrix(Operator):
         given = np.dtype(dtype)
         super().__init__(shape[0], complex if given.kind == "c" else float, processes)
         self.shape, self._from_products = shape, not self.has_entries
-        self.epsilon = max(EPSILON, float(np.finfo(given).eps) if given.kind in "fc" else 0)
+        self.epsilon = precision_of(given)
         """The precision of the user's entries."""
         # Without the ceiling, half precision would excuse errors of a tenth.
         self.noise = min(max(1e-10, 100 * self.epsilon), 5e-3)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.linalg.arrays import Array, DenseOrSparse, block_height, densified
-from optpc.matrices.base import Matrix
+from optpc.matrices.base import Matrix, precision_of
 from optpc.matrices.checks import as_numbers, checked_entries
 
 NO_PRODUCTS = (
@@ -46,7 +46,9 @@ class RowStream(Matrix):
             if getattr(raw, "ndim", 0) == 2 and raw.shape[0] == 0:
                 continue
             name = f"(block {index} of A)"
-            block = checked_entries(as_numbers(raw, name), name)
+            given = as_numbers(raw, name)
+            self.epsilon = max(self.epsilon, precision_of(given.dtype))
+            block = checked_entries(given, name)
             m, n = self.shape[0] + block.shape[0], self.shape[1] or block.shape[1]
             if block.shape[1] != n:
                 raise ValueError(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from optpc.linalg.arrays import Array
+from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.matrices import Matrix
 from optpc.methods.support.run import Candidate
 
@@ -54,8 +54,10 @@ class Chain:
     # What the steps have done, for those who come later.
     stands_for: int | None = None
     """If `source` is a stand-in, how many rows it replaces (columns, for side "left")."""
+    original: DenseOrSparse | None = None
+    """The entries that it replaces, as the user gave them. Of a stream, only the first rows."""
     sampled: int | None = None
-    """How many of those went into it, if not all."""
+    """How many rows went into it, if not all."""
     phases: Array | None = None
     """What the preconditioner multiplies the rows by, if that is needed: see `signs`."""
     transposed: bool = False

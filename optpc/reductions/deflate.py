@@ -20,14 +20,26 @@ from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.arrays import LANES, Array, adjoint
 from optpc.linalg.memory import fits
 from optpc.linalg.operators import Operator
-from optpc.matrices import Matrix
+from optpc.matrices import Matrix, StoredMatrix
 from optpc.methods.support.run import Candidate, Run, SpreadCap
 from optpc.problem import DenseProblem, Problem, SemidefiniteProblem
+from optpc.reductions.baseline import unit_columns
 from optpc.reductions.chain import Chain
 from optpc.reductions.posing.dense import cond_from_below
-from optpc.reductions.posing.range_certificate import padded, proven_in_range, shortest
+from optpc.reductions.posing.range_certificate import (
+    less_dropped,
+    padded,
+    proven_in_range,
+    shortest,
+)
 from optpc.reductions.posing.reduced import RANK_TOLERANCE, SINGULAR_EIGENVALUE, rank_caveat
 from optpc.reductions.posing.semidefinite import BaselineOnly
+from optpc.reductions.precision import (
+    before_a_gap,
+    count_noise_eigenvalues,
+    count_noise_singular_values,
+    highest_floor,
+)
 from optpc.scaling import Step
 from optpc.spelling import option
 
@@ -47,6 +59,26 @@ def svd_is_affordable(m: int, n: int, dtype: np.dtype[Any], run: Run | None = No
 
 def numerical_rank(values: Array) -> int:
     return int(np.count_nonzero(values > RANK_TOLERANCE * values[0]))
+
+
+def rank_at_precision(chain: Chain, root: Array, values: Array) -> int:
+    """The rank of the chain's matrix. `root` has its Gram matrix, and its falling `values`."""
+    rank = numerical_rank(values)
+    certain = int(np.count_nonzero(values > highest_floor(chain) * values[0]))
+    if certain >= rank:
+        return rank
+    vectors = sl.svd(root, full_matrices=False, lapack_driver="gesvd")[2][certain:rank]
+    return rank - count_noise_singular_values(chain, adjoint(vectors[::-1]))
+
+
+def rank_of_system(A: StoredMatrix) -> int:
+    """The rank at the data's precision of a tall or square matrix, if a gap bears it out."""
+    chain = unit_columns(Chain.of(A), A.column_norms())
+    root = chain.matrix.to_dense()
+    values = sl.svdvals(root, check_finite=False)
+    return len(values) - before_a_gap(
+        values[::-1], len(values) - rank_at_precision(chain, root, values)
+    )
 
 
 def solve_rows(
@@ -148,9 +180,10 @@ class DeflatedRight(_Deflated):
 
     def __init__(self, gram: Operator, chain: Chain, root: Array) -> None:
         values = sl.svdvals(root, check_finite=False)
-        rank = numerical_rank(values)
+        rank = rank_at_precision(chain, root, values)
         super().__init__(_RootProblem(gram, "right", root, values[:rank]), chain)
         self._A, self.rank = chain.matrix, rank
+        self._dropped = float(values[rank:].max(initial=0)) ** 2
         self.caveat = rank_caveat(rank, min(chain.matrix.shape))
 
     @cached_property
@@ -172,6 +205,7 @@ class DeflatedRight(_Deflated):
         )
         padding = A.multiply(self._padding(run))
         proof, bound = proven_in_range(A, Certificate(low, high), padding, run.rtol)
+        bound = less_dropped(bound**2, self._dropped) ** 0.5
         if self.chain.stands_for is None:
             return replace(answer, certificate=proof, in_range=True), bound
         # The C with A C = block serves the tall data as well as its stand-in. The block does not.
@@ -193,11 +227,13 @@ class DeflatedSymmetric(_Deflated):
             )
         # Rounding that pushed one zero eigenvalue down may have pushed others up.
         zero = max(SINGULAR_EIGENVALUE * values[-1], -10 * values[0])
+        nullity = max(nullity, count_noise_eigenvalues(chain, values, vectors))
         rank = min(int(np.count_nonzero(values > zero)), M.size - nullity)
         self._pairs = np.sqrt(values[-rank:]), vectors[:, -rank:]
         root = adjoint(self._pairs[1] * self._pairs[0])
         super().__init__(_RootProblem(M, "symmetric", root, self._pairs[0][::-1]), chain)
         self.rank, self.caveat = rank, rank_caveat(rank, chain.shape[0])
+        self._dropped = float(np.abs(values[:-rank]).max(initial=0))
 
     @property
     def singular_pairs(self) -> tuple[Array, Array]:
@@ -215,4 +251,4 @@ class DeflatedSymmetric(_Deflated):
             lambda block: float(np.linalg.norm(root @ block)),
             run.rtol,
         )
-        return replace(answer, certificate=proof), bound
+        return replace(answer, certificate=proof), less_dropped(bound, self._dropped)

@@ -6,20 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.arrays import Array, stored_values
 from optpc.linalg.lanczos import HIGH, Lanczos
-from optpc.linalg.pencil import Pencil
+from optpc.linalg.pencil import Pencil, Spectrum
 from optpc.matrices import Matrix, StoredMatrix
 from optpc.methods.support.run import Candidate, Run
 from optpc.options import Options
 from optpc.reductions.baseline import require_in_range
 from optpc.reductions.chain import Chain, Reduction
 from optpc.reductions.drop_empty import ALL_ZEROS
+from optpc.reductions.precision import ROUNDINGS, has_rounded_entries
 
 AUTO_COND = 1e8
 """The cap on the condition number of M in Qu, Gao, Hinder, Ye and Zhou's experiments."""
 _TOLERANCE = 1e-4
-_ROUGH_STEPS = 12
+_ROUGH_STEPS, _ROUGH_TOLERANCE = 12, 0.1
 
 
 class Shift(Reduction):
@@ -57,8 +59,13 @@ def add_shift(chain: Chain, diagonal: Array, options: Options, run: Run) -> tupl
 
 
 def _automatic_shift(A: Matrix, run: Run, *, gram: bool) -> float:
-    """The least ε for which M + εI has a condition number of at most `AUTO_COND`."""
+    """The least ε for which M + εI has a condition number of at most `AUTO_COND`.
+
+    Where the lowest eigenvalue of A is lost in the rounding of its entries, that is to hold
+    whatever the rounding was. The noise in Aᴴ A is squared, and too small to matter.
+    """
     ones, peak = np.ones(A.shape[1]), 1.0
+    floor = ROUNDINGS * A.epsilon if not gram and has_rounded_entries(A) else 0.0
     if isinstance(A, StoredMatrix):
         # With entries of at most one, no square overflows.
         peak = float(np.abs(stored_values(A.entries)).max(initial=0)) or 1.0
@@ -73,9 +80,28 @@ def _automatic_shift(A: Matrix, run: Run, *, gram: bool) -> float:
     rough.advance(_ROUGH_STEPS)
     if not (trial := abs(rough.ritz_value(HIGH)) / AUTO_COND) > 0:
         raise ValueError(ALL_ZEROS)
-    found = Pencil(operator(trial), run.rng).measure(ones, _TOLERANCE, out_of_time=run.out_of_time)
+
+    def measured(amount: float) -> tuple[Pencil, Spectrum]:
+        pencil = Pencil(operator(amount), run.rng)
+        return pencil, pencil.measure(ones, _TOLERANCE, out_of_time=run.out_of_time)
+
+    try:
+        pencil, found = measured(trial)
+        is_noise = found.smallest - trial <= floor * found.largest and floor > 0
+        if is_noise:
+            # Unlike units also make the lowest eigenvalue small, but a unit diagonal undoes them.
+            jacobi = (np.abs(A.diagonal(run.rng)) + trial) ** -0.5
+            scaled = pencil.measure(jacobi, _ROUGH_TOLERANCE, out_of_time=run.out_of_time)
+            is_noise = scaled.cond * floor >= 1
+    except NotPositiveDefiniteError:
+        if gram or A.noise * AUTO_COND <= 1:
+            raise
+        trial *= A.noise * AUTO_COND
+        found, is_noise = measured(trial)[1], True
     largest = found.largest * (1 + _TOLERANCE) - trial
     smallest = found.smallest * (1 - _TOLERANCE) - trial
+    if is_noise:
+        smallest = min(smallest, 0) - floor * largest
     needed = max(0.0, (largest - AUTO_COND * smallest) / (AUTO_COND - 1))
     amount = needed * peak * peak if gram else needed * peak
     if needed:

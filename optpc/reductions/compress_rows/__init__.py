@@ -54,7 +54,7 @@ def compress_tall_data(A: Matrix, options: Options, run: Run) -> Chain:
     wide = options.side == "left"
     if isinstance(A, RowStream):
         rows = Rows(A)
-        A = as_stored(rows.matrix) if rows.repeatable else A
+        A = A.derived(as_stored(rows.matrix)) if rows.repeatable else A
     # Right-hand sides need the rows themselves.
     elif isinstance(A, StoredMatrix) and options.side in ("right", "left") and options.rhs is None:
         if options.sample is None and not _is_tall(A.given, wide=wide):
@@ -69,7 +69,12 @@ def compress_tall_data(A: Matrix, options: Options, run: Run) -> Chain:
     stand_in = A.derived(as_stored(factor.T if wide else factor).checked())
     step = CompressRows(rows.count, len(factor), sampled, wide=wide)
     return replace(
-        Chain.of(stand_in), shape=A.shape, steps=(step,), stands_for=rows.count, sampled=sampled
+        Chain.of(stand_in),
+        shape=A.shape,
+        steps=(step,),
+        stands_for=rows.count,
+        original=A.given if isinstance(A, StoredMatrix) else rows.matrix,
+        sampled=sampled,
     )
 
 

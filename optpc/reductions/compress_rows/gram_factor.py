@@ -12,6 +12,7 @@ from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, adjoint, densifie
 from optpc.linalg.dense import stacked_factor
 from optpc.linalg.memory import require_memory
 from optpc.matrices.checks import require_finite
+from optpc.spelling import option
 
 # Sums of squares outside this range have lost digits to underflow, or are about to overflow.
 _TINY, _HUGE = 1e-280, 1e280
@@ -22,7 +23,7 @@ def _require_room(block: DenseOrSparse) -> None:
     require_memory(
         12 * block.dtype.itemsize * n * n,
         f"one pass over a matrix with {n:,} columns",
-        "Pass it as one sparse matrix or as a LinearOperator, without sample=.",
+        f"Pass it as one sparse matrix or as a LinearOperator, without {option('sample')}.",
     )
 
 

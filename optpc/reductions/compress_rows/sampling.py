@@ -10,6 +10,7 @@ import numpy as np
 
 from optpc.linalg.arrays import Array, DenseOrSparse, block_height, in_double
 from optpc.reductions.compress_rows.rows import Rows
+from optpc.spelling import option
 
 # The error of a sampled Gram matrix is about sqrt(n / rows): this makes it a few percent.
 _AUTO_ROWS_PER_COLUMN, _AUTO_ROWS = 200, 20_000
@@ -23,8 +24,8 @@ def check_sample(sample: Any) -> None:
     auto = isinstance(sample, str) and sample == "auto"
     if not (auto or (whole and int(sample) >= 1) or (share and 0 < float(sample) <= 1)):
         raise ValueError(
-            f"sample={sample!r} is not understood. Pass a whole number of rows, a fraction "
-            'between 0 and 1, or "auto".'
+            f"{option('sample', sample, as_given=True)} is not understood. Pass a whole number "
+            'of rows, a fraction between 0 and 1, or "auto".'
         )
 
 
@@ -42,8 +43,8 @@ class Sample:
         """The rows given out so far."""
         if rows.from_stream and isinstance(sample, Integral):
             raise ValueError(
-                f"sample={sample} is a count, but the number of rows of an iterable is not known "
-                'in advance. Pass a fraction, or "auto".'
+                f"{option('sample', sample)} is a count, but the number of rows of an iterable is "
+                'not known in advance. Pass a fraction, or "auto".'
             )
 
     @property
@@ -53,8 +54,8 @@ class Sample:
         share = self._share(n)
         if round(share * m) < min(m, 2 * n):
             raise ValueError(
-                f"sample={self._sample} draws {round(share * m)} rows, too few for {n} columns. "
-                f'Draw at least {20 * n:,}, or pass sample="auto".'
+                f"{option('sample', self._sample)} draws {round(share * m)} rows, too few for {n} "
+                f"columns. Draw at least {20 * n:,}, or pass {option('sample', 'auto')}."
             )
         return share < 1
 

@@ -22,12 +22,13 @@ from optpc.options import Options
 from optpc.problem import DenseProblem
 from optpc.reductions.baseline import root_of_middle, scaled_to, unit_columns
 from optpc.reductions.chain import Chain
-from optpc.reductions.deflate import numerical_rank
+from optpc.reductions.deflate import numerical_rank, rank_of_system
 from optpc.reductions.drop_empty import DropEmpty
 from optpc.reductions.posing.dense import ReducedToDense, mirror_of
 from optpc.reductions.posing.large import ReducedToLarge, large_problem
 from optpc.reductions.posing.reduced import RANK_TOLERANCE, Reduced
 from optpc.reductions.posing.singular_both import SingularBoth, TruncatedProblem
+from optpc.reductions.precision import highest_floor
 from optpc.reductions.transpose import take_adjoint
 from optpc.spelling import option
 
@@ -103,13 +104,16 @@ def _takes_dense_methods(A: Matrix, method: str, run: Run) -> bool:
 def _pose(chain: Chain, core: Array, row: Array, col: Array) -> ReducedToDense:
     """`core` is the chain's matrix, scaled by `row` and `col`."""
     scaled, problem = scaled_to(chain, DenseMatrix(core), row, col), DenseProblem(core, "both")
-    if problem.baseline.cond < 1 / RANK_TOLERANCE:
+    most = problem.size
+    if isinstance(chain.matrix, StoredMatrix) and problem.baseline.cond * highest_floor(chain) >= 1:
+        most = rank_of_system(chain.matrix)
+    if problem.baseline.cond < 1 / RANK_TOLERANCE and most == problem.size:
         return ReducedToDense(problem, scaled)
     # Rows in very unlike units are no loss of rank: this side can undo them.
     balance = Candidate(*equilibrate(core))
     balanced = balance.row[:, None] * core * balance.col
     rank = max(numerical_rank(sl.svdvals(part, check_finite=False)) for part in (core, balanced))
-    if rank < problem.size:
+    if (rank := min(rank, most)) < problem.size:
         return SingularBoth(TruncatedProblem(core, rank), scaled, balance)
     scaled = scaled_to(chain, DenseMatrix(balanced), row * balance.row, col * balance.col)
     return _Equilibrated(DenseProblem(balanced, "both"), scaled, balance)

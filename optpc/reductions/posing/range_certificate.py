@@ -43,6 +43,15 @@ def padded(
     return best
 
 
+def less_dropped(bound: float, dropped: float) -> float:
+    """A bound for M itself, from one for M with eigenvalues up to `dropped` in size set to zero.
+
+    M has a unit diagonal, so no squared scale exceeds the largest eigenvalue of the scaled M.
+    By Weyl's inequality the others then move by at most `dropped` times that one.
+    """
+    return max(1.0, 1 / ((1 + dropped) / bound + dropped))
+
+
 def shortest(A: Matrix, target: Array, solve: Callable[[Array], Array]) -> Array:
     """The least X with Aᴴ X = target, where `solve` inverts Aᴴ A.
 

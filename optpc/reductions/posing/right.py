@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg as sl
 
-from optpc.linalg.arrays import adjoint
+from optpc.linalg.arrays import Array, adjoint
 from optpc.linalg.dense import FactoredOperator, triangular_factor
 from optpc.linalg.memory import fits
 from optpc.matrices import Matrix, StoredMatrix
@@ -15,9 +16,9 @@ from optpc.matrices.dense import DENSE_COPIES
 from optpc.methods import require_method
 from optpc.methods.support.run import Run
 from optpc.options import Options
-from optpc.problem import DenseProblem, OperatorProblem
+from optpc.problem import DenseProblem, OperatorProblem, Problem
 from optpc.reductions.chain import Chain
-from optpc.reductions.deflate import DeflatedRight, svd_is_affordable
+from optpc.reductions.deflate import DeflatedRight, rank_at_precision, svd_is_affordable
 from optpc.reductions.keywords.hints import scaled_inverse
 from optpc.reductions.posing.dense import ReducedToDense
 from optpc.reductions.posing.range_certificate import ProvenInRange
@@ -29,6 +30,7 @@ from optpc.reductions.posing.reduced import (
     definite_problem,
 )
 from optpc.reductions.posing.semidefinite import BaselineByKrylov
+from optpc.reductions.precision import highest_floor
 from optpc.reductions.transpose import take_adjoint
 from optpc.spelling import option
 
@@ -61,13 +63,16 @@ def pose_right(chain: Chain, options: Options, run: Run, *, in_range: bool) -> R
     can_factor = svd_is_affordable(m, n, A.dtype, run)
     allowed = min(run.rtol, 1e-2) / 100 if can_factor else 1e-2
     problem = definite_problem(gram, "right", chain, run)
-    if problem and problem.rounding(problem.baseline.cond) < allowed:
+    precise = problem is not None and problem.rounding(problem.baseline.cond) < allowed
+    if problem and precise and not (can_factor and _may_be_noise(problem, chain)):
         return independent(problem)
     if not can_factor:
         return BaselineByKrylov(gram, "right", chain, run, None, _GRAM_NOISE)
     # Forming the Gram matrix squared the condition number, and lost the digits that we need.
     factor = triangular_factor(A.entries)
-    if np.abs(factor.diagonal()).min() > RANK_TOLERANCE:
+    if np.abs(factor.diagonal()).min() > RANK_TOLERANCE and not _lacks_rank(chain, factor):
+        if problem and precise:
+            return independent(problem)
         problem = definite_problem(FactoredOperator(factor), "right", chain, run)
         if problem and problem.baseline.cond < 1 / RANK_TOLERANCE:
             return independent(problem)
@@ -87,9 +92,23 @@ def _pose_wide(A: StoredMatrix, chain: Chain, options: Options, run: Run) -> Red
         return BaselineByKrylov(GramMatrix(A), "right", chain, run, None, _GRAM_NOISE)
     dense = A.with_entries(A.to_dense())
     problem = DenseProblem(np.ascontiguousarray(adjoint(dense.entries)), "left")
-    if not problem.baseline.cond < 1 / RANK_TOLERANCE:
+    if not problem.baseline.cond < 1 / RANK_TOLERANCE or (
+        _may_be_noise(problem, chain) and _lacks_rank(chain, dense.entries)
+    ):
         return DeflatedRight(GramMatrix(dense), chain, dense.entries)
     return ReducedToDense(problem, take_adjoint(replace(chain, matrix=dense)))
+
+
+def _may_be_noise(problem: Problem, chain: Chain) -> bool:
+    return problem.baseline.cond * highest_floor(chain) >= 1
+
+
+def _lacks_rank(chain: Chain, root: Array) -> bool:
+    """Whether data in a low precision are rank-deficient at that precision."""
+    if not highest_floor(chain):
+        return False
+    values = sl.svdvals(root, check_finite=False)
+    return rank_at_precision(chain, root, values) < len(values)
 
 
 def _require_true_adjoint(A: Matrix, gram: Matrix, run: Run) -> None:

@@ -19,6 +19,7 @@ from optpc.reductions.posing.reduced import (
     rank_caveat,
 )
 from optpc.reductions.posing.semidefinite import BaselineByKrylov, scaled_null_space
+from optpc.reductions.precision import highest_floor
 from optpc.spelling import option
 
 # Up to this size a singular matrix has its rank and its cond from a dense eigensolver.
@@ -30,18 +31,23 @@ def pose_symmetric(chain: Chain, options: Options, run: Run) -> Reduced:
     M = chain.matrix.in_quickest_storage()
     M.approximate_inverse = scaled_inverse(chain, options.inverse)
     nullspace = null_vectors(chain, options.nullspace)
+    has_eigenvectors = (
+        isinstance(M, StoredMatrix)
+        and M.size <= _MOST_EIGENVECTORS
+        and run.has_time_for(10.0 * M.size**3)
+    )
     if nullspace is None and (
         problem := definite_problem(M, "symmetric", chain, run, most_cond=MOST_DEFINITE_COND)
     ):
+        if has_eigenvectors and problem.baseline.cond * highest_floor(chain) >= 1:
+            deflated = DeflatedSymmetric(M, chain, 0)
+            if deflated.rank < M.size:
+                return deflated
         reduced = ReducedToOperator(problem, chain)
         reduced.caveat = _empty_rows_caveat(chain)
         return reduced
     null = None if nullspace is None else scaled_null_space(M, chain, nullspace)
-    if (
-        isinstance(M, StoredMatrix)
-        and M.size <= _MOST_EIGENVECTORS
-        and run.has_time_for(10.0 * M.size**3)
-    ):
+    if has_eigenvectors:
         return DeflatedSymmetric(M, chain, 0 if null is None else null.shape[1])
     return BaselineByKrylov(M, "symmetric", chain, run, null, M.noise)
 
