@@ -14,7 +14,8 @@ from importlib import import_module
 from pathlib import Path, PurePosixPath
 
 from optpc.io.contents import damage_reported, listing
-from optpc.io.options import ReadOptions, quoted
+from optpc.io.options import ReadOptions
+from optpc.printable import quoted
 
 _CHUNK = 1 << 20
 _KEPT_WHILE_COUNTING = 32 << 20

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from optpc.io.options import ReadOptions, quoted
+from optpc.io.options import ReadOptions
+from optpc.printable import quoted
 
 Array = NDArray[Any]
 _RHS_NAMES = ("b", "B", "rhs", "RHS", "y", "Y")

@@ -18,8 +18,9 @@ import numpy as np
 
 from optpc.errors import warn
 from optpc.io.contents import Array, Contents, complex_from, expand_pointers, from_entries, mirrored
-from optpc.io.options import ReadOptions, quoted
+from optpc.io.options import ReadOptions
 from optpc.io.text import numbered_lines
+from optpc.printable import quoted
 
 # The third line of the header, and the start of the fourth.
 TYPE_LINE = re.compile(

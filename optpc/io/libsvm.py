@@ -11,8 +11,9 @@ import numpy as np
 
 from optpc.errors import warn
 from optpc.io.contents import Contents, from_entries
-from optpc.io.options import ReadOptions, quoted
+from optpc.io.options import ReadOptions
 from optpc.io.text import numbered_lines, require_whole_last_number, to_float
+from optpc.printable import quoted
 
 _ROW = re.compile(r"\s*(?:[0-9.,+eEdD-]+\s+)?(?:qid:\S+\s+)?[0-9]+:[^\s:,;]+(?:\s|$)", re.I)
 _PAIR = re.compile(r"\+?([0-9]{1,18}):(\S+)")

@@ -16,8 +16,9 @@ from itertools import islice
 import numpy as np
 
 from optpc.io.contents import Array, Contents, complex_from, from_entries, mirrored
-from optpc.io.options import ReadOptions, quoted
+from optpc.io.options import ReadOptions
 from optpc.io.text import numbered_lines, require_whole_last_number, to_float
+from optpc.printable import quoted
 
 BANNER = re.compile(r"^[ \t]*%+[ \t]*Matrix ?Market[ \t]+(?=matrix|vector)", re.I | re.M)
 _NUMBERS_IN = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}

@@ -16,7 +16,8 @@ from numpy.lib import format as npy
 
 from optpc.io.containers import zip_members
 from optpc.io.contents import Contents, choose, damage_reported
-from optpc.io.options import ReadOptions, quoted
+from optpc.io.options import ReadOptions
+from optpc.printable import quoted
 
 MAGIC = b"\x93NUMPY"
 

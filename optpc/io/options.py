@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import codecs
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
+
+from optpc.printable import quoted
 
 Columns = int | str | Sequence[int | str]
 
@@ -35,13 +36,6 @@ CHOICES: dict[str, tuple[object, ...]] = {
     "scalar": ("float64", "complex128", "float32", "complex64"),
 }
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
-
-
-def quoted(text: object, longest: int = 60) -> str:
-    """Text from a file, fit for a message: short, on one line, and with no control codes."""
-    text = str(text)
-    short = json.dumps(text[:longest] + "..." * (len(text) > longest), ensure_ascii=False)
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in short)
 
 
 @dataclass(frozen=True, kw_only=True)

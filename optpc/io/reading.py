@@ -25,8 +25,9 @@ from optpc.io import (
 )
 from optpc.io.containers import Unpacked, load
 from optpc.io.contents import Array, Contents, as_matrix, fit_rows
-from optpc.io.options import MAX_BYTES, Columns, ReadOptions, quoted
+from optpc.io.options import MAX_BYTES, Columns, ReadOptions
 from optpc.io.text import decode
+from optpc.printable import quoted
 
 _BINARY = {
     "mat": matlab.read,

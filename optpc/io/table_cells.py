@@ -6,8 +6,8 @@ import math
 import re
 from collections.abc import Iterable
 
-from optpc.io.options import quoted
 from optpc.io.text import UNSIGNED, to_float
+from optpc.printable import quoted
 
 GAPS = frozenset(
     {"", "na", "n/a", "nan", "-nan", "<na>", "null", "none", "?", "-", "--", ".", "\\n", "\u2013"}

@@ -7,8 +7,8 @@ from collections import Counter
 from itertools import pairwise
 
 from optpc.errors import warn
-from optpc.io.options import quoted
 from optpc.io.table_cells import LOST_NUMBER, is_number, is_text
+from optpc.printable import quoted
 
 SAMPLE_CELLS = 40
 

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from optpc.io.options import ReadOptions, quoted
+from optpc.io.options import ReadOptions
 from optpc.io.table_cells import GAPS, LOST_NUMBER, is_number
 from optpc.io.table_header import SAMPLE_CELLS, Row, filled_width, find_header
+from optpc.printable import quoted
 
 _SAMPLE_ROWS = 60
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')

@@ -12,11 +12,12 @@ import numpy as np
 
 from optpc.errors import warn
 from optpc.io.contents import Array, Contents, listing
-from optpc.io.options import Columns, ReadOptions, quoted
+from optpc.io.options import Columns, ReadOptions
 from optpc.io.table_cells import GAPS, decimal_mark, is_number, value_of
 from optpc.io.table_header import filled_width
 from optpc.io.table_layout import Layout, find_layout, split_rows
 from optpc.io.text import require_whole_last_number
+from optpc.printable import quoted
 
 _NOT_PLAIN = re.compile(r"[^0-9eE+.-]")
 

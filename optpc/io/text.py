@@ -6,7 +6,7 @@ import codecs
 import re
 from collections.abc import Iterator
 
-from optpc.io.options import quoted
+from optpc.printable import quoted
 
 UNSIGNED = r"(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|inf(?:inity)?|nan)"
 _REAL = re.compile(rf"[+-]?{UNSIGNED}", re.IGNORECASE | re.ASCII)

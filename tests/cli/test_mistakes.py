@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import optpc
 from optpc.cli import command, main
 from optpc.cli.console import Console
-from optpc.io.options import quoted
+from optpc.printable import quoted
 
 
 @pytest.mark.parametrize(
