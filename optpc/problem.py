@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from functools import cached_property
 from math import inf
+from typing import Any
 
 import numpy as np
 import scipy.linalg as sl
@@ -127,6 +128,14 @@ class OperatorProblem(Problem):
         with single_blas_thread():
             return self.measure(col)
 
+    def inverse_iteration(self, diagonal: Array, guess: Array) -> Array:
+        """A step towards the lowest eigenvectors of the pencil (M, diag(diagonal))."""
+        return self.pencil.solve(diagonal[:, None] * guess, guess)
+
+    def round_bound(self, proof: Certificate, low_energy: float) -> float:
+        """The bound on the cond of M from blocks with equal row norms, given tr(Uᴴ M U)."""
+        return self.operator.energy(proof.high) / low_energy
+
     def bound(self, certificate: Certificate) -> float:
         low, high = squared_row_norms(certificate.low), squared_row_norms(certificate.high)
         used = high > 0
@@ -144,7 +153,7 @@ class OperatorProblem(Problem):
 class SemidefiniteProblem(OperatorProblem):
     """The condition number of diag(col) M diag(col) over its nonzero eigenvalues.
 
-    Only the baselines can take it. A subclass says how the eigenvalues are found.
+    A subclass says how the eigenvalues are found.
     """
 
     def __init__(self, operator: Operator, side: Side) -> None:
@@ -154,12 +163,12 @@ class SemidefiniteProblem(OperatorProblem):
         self.dtype, self.processes = operator.dtype, operator.processes
         self.baseline = self.measure(np.ones(operator.rows))
 
-    def measure(self, col: Array, **limits: object) -> Spectrum:
-        smallest, largest, converged = self.eigenvalues(col)
+    def measure(self, col: Array, **limits: Any) -> Spectrum:
+        smallest, largest, converged = self.eigenvalues(col, **limits)
         return Spectrum(smallest ** (1 / self.power), largest ** (1 / self.power), converged)
 
     @abstractmethod
-    def eigenvalues(self, col: Array) -> tuple[float, float, bool]:
+    def eigenvalues(self, col: Array, **limits: Any) -> tuple[float, float, bool]:
         """The least and the largest nonzero eigenvalue, and whether they have converged."""
 
 

@@ -11,7 +11,7 @@ It is then done again in the platform's extended precision.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,11 +20,14 @@ from optpc.certificate import Certificate, Side, least, total
 from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse
 from optpc.matrices import StoredMatrix
 
+Form: TypeAlias = Side | Literal["semidefinite"]
+"""A side, for `certificate.lower_bound`, or the form of `certificate.semidefinite_bound`."""
+
 # NumPy sums a vector in pairs, so each term meets at most this many roundings.
 _ROUNDINGS_IN_A_SUM = 64
 
 
-def rigorous_bound(A: StoredMatrix, side: Side, proof: Certificate, enough: float) -> float:
+def rigorous_bound(A: StoredMatrix, side: Form, proof: Certificate, enough: float) -> float:
     """The bound of `certificate.lower_bound`, less all that rounding may have added to it.
 
     Double precision is used if it proves `enough`.
@@ -44,7 +47,7 @@ def _longest_row(entries: DenseOrSparse) -> int:
 
 
 def _bound(
-    product: Any, epsilon: float, terms: int, reach: list[Array], side: Side, proof: Certificate
+    product: Any, epsilon: float, terms: int, reach: list[Array], side: Form, proof: Certificate
 ) -> float:
     """`reach` holds |A| |U| and |A| |V|."""
     low, high = proof.low, proof.high
@@ -59,8 +62,13 @@ def _bound(
     else:
         least_high = np.maximum(np.abs(high_image) - high_error, 0).astype(float)
         most_low = (np.abs(low_image) + low_error).astype(float)
-        columns, rows = total if side == "left" else least, total if side == "right" else least
-        bound = columns(low, high) * rows(least_high, most_low)
+        if side == "semidefinite":
+            above, doubt = _energy(low, low_image, low_error, epsilon)
+            below = sum(_energy(high, high_image, high_error, epsilon))
+            bound = least(least_high, most_low) ** 2 * (above - doubt) / below if below > 0 else 1
+        else:
+            columns, rows = total if side == "left" else least, total if side == "right" else least
+            bound = columns(low, high) * rows(least_high, most_low)
     # The norms are sums of positive terms, whose relative error is at most eps for each.
     bound *= 1 - (low.size + low_image.size + 16) * EPSILON
     return max(1.0, float(bound)) if np.isfinite(bound) else 1.0

@@ -43,7 +43,7 @@ class _Iteration:
     """The blocks U and V, and the diagonal D that couples them."""
 
     def __init__(self, problem: OperatorProblem, run: Run) -> None:
-        self._pencil = problem.pencil
+        self._problem = problem
         self._operator = operator = problem.operator
         single = operator.has_single_precision and run.rtol >= _SINGLE_PRECISION_RTOL
         dtype = operator.single_dtype if single else operator.dtype
@@ -76,7 +76,7 @@ class _Iteration:
     def advance(self, floor: float) -> None:
         """One round. `floor` is the share of weight that rows keep where U vanishes."""
         operator, diagonal = self._operator, self.diagonal
-        low = self._pencil.solve(diagonal[:, None] * self._guess, self._guess)
+        low = self._problem.inverse_iteration(diagonal, self._guess)
         self._squared_norms = squared_row_norms(low)
         mean = operator.inner(self._squared_norms, diagonal) / operator.size
         low *= mean**-0.5
@@ -119,7 +119,8 @@ class _Iteration:
         high *= np.sqrt(self._squared_norms / squared_row_norms(high))[:, None]
         energy = operator.energy(self._low)
         quotient = energy / operator.inner(self._squared_norms, self.diagonal)
-        return Certificate(self._low, high), max(1.0, operator.energy(high) / energy), quotient
+        proof = Certificate(self._low, high)
+        return proof, max(1.0, self._problem.round_bound(proof, energy)), quotient
 
 
 class _EarlyExitIncumbent(Incumbent):

@@ -123,7 +123,7 @@ class _RootProblem(SemidefiniteProblem):
         self.root, self.rank, self._values = root, len(values), values
         super().__init__(operator, side)
 
-    def eigenvalues(self, col: Array) -> tuple[float, float, bool]:
+    def eigenvalues(self, col: Array, **limits: Any) -> tuple[float, float, bool]:
         unscaled = (col == 1).all()
         values = self._values if unscaled else sl.svdvals(self.root * col, check_finite=False)
         return float(values[self.rank - 1]) ** 2, float(values[0]) ** 2, True

@@ -6,7 +6,7 @@ Only products and sums over processes are used, so the rows may be distributed.
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class _KrylovProblem(SemidefiniteProblem):
         operator = self.operator
         return ProductOperator(operator.multiply, col, operator.dtype, operator.processes)
 
-    def eigenvalues(self, col: Array) -> tuple[float, float, bool]:
+    def eigenvalues(self, col: Array, **limits: Any) -> tuple[float, float, bool]:
         run, scaled = self.run, self.scaled(col)
         if self.null is not None:
             with suppress(NotPositiveDefiniteError):
