@@ -106,14 +106,14 @@ def sparse_inverse(matrix: DenseOrSparse, order: Array | None = None) -> Operato
         order = minimum_degree_order(matrix)
         if order is None:
             return None
-    if kernels.native is None or matrix.dtype.kind == "c":
+    if kernels.native is None:
         # This inverse keeps SuperLU's factor, which must be made on the thread that will free it.
         return attempt(lambda: _SuperLUInverse(matrix, order), own_thread=False)
     return attempt(lambda: _CompiledInverse(matrix, order), own_thread=large)
 
 
 class _SuperLUInverse(Operator):
-    """Solves with SuperLU itself, where the compiled kernel does not apply."""
+    """Solves with SuperLU itself, where the kernels are not compiled."""
 
     def __init__(self, matrix: DenseOrSparse, order: Array | None) -> None:
         super().__init__(matrix.shape[0], matrix.dtype)
@@ -138,18 +138,21 @@ class _CompiledInverse(Operator):
         del lu
         lower.setdiag(0)
         lower.eliminate_zeros()
-        work = empty_block((self.rows, LANES), float)
+        # The kernel takes Lᴴ by rows.
+        if self.dtype.kind == "c":
+            np.conjugate(lower.data, out=lower.data)
+        work = empty_block((self.rows, LANES), self.dtype)
         self._parts = (kernels.csr_arrays(lower), pivots, place, work)
 
     def multiply(self, block: Array) -> Array:
-        if block.dtype.kind == "c":
+        if block.dtype.kind == "c" and self.dtype.kind != "c":
             return self.multiply(block.real) + 1j * self.multiply(block.imag)
         width = 1 if block.ndim == 1 else block.shape[1]
         if width not in (1, LANES):
             step = LANES if width > LANES else 1
             return np.hstack([self.multiply(block[:, k : k + step]) for k in range(0, width, step)])
-        solution = np.empty((self.rows, *block.shape[1:]))
-        rhs = np.ascontiguousarray(block, float).reshape(solution.shape)
+        solution = np.empty((self.rows, *block.shape[1:]), self.dtype)
+        rhs = np.ascontiguousarray(block, self.dtype).reshape(solution.shape)
         kernels.native.solve(self._parts, rhs, solution, width)
         return solution
 

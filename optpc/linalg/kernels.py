@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import importlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from optpc.linalg.arrays import Array, DenseOrSparse
+from optpc.linalg.arrays import Array, DenseOrSparse, in_double
 
 try:
     native: Any = importlib.import_module("optpc.linalg._native")
 except ImportError:
     native = None
+
+
+class Csr(NamedTuple):
+    starts: Array
+    columns: Array
+    values: Array
+    is_complex: bool
 
 
 def csr_pattern(matrix: DenseOrSparse) -> tuple[Array, Array]:
@@ -22,9 +29,10 @@ def csr_pattern(matrix: DenseOrSparse) -> tuple[Array, Array]:
     )
 
 
-def csr_arrays(matrix: DenseOrSparse) -> tuple[Array, Array, Array]:
-    """The row starts, columns and values in the kernels' types, copied only if they differ."""
-    return (*csr_pattern(matrix), np.ascontiguousarray(matrix.data, np.float64))
+def csr_arrays(matrix: DenseOrSparse) -> Csr:
+    """The matrix in double precision. Its arrays are copied only if their types differ."""
+    values = np.ascontiguousarray(in_double(matrix.data))
+    return Csr(*csr_pattern(matrix), values, values.dtype.kind == "c")
 
 
 def run_lanczos(

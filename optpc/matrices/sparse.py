@@ -23,16 +23,17 @@ _DENSE_SHARE = 0.3
 
 
 class SparseMatrix(StoredMatrix):
-    """The kernels take a real matrix with row-major float32 or float64 blocks, and give the same
-    bits on any number of threads. SciPy and the methods of `Operator` do all the rest."""
+    """The kernels take row-major blocks in single or double precision, complex if the matrix is,
+    and give the same bits on any number of threads. SciPy and `Operator` do all the rest."""
 
     def __init__(
         self, given: Any, *, unchecked: str | None = None, threads: int | None = None
     ) -> None:
         super().__init__(given, unchecked=unchecked)
         self.compiled = self.has_single_precision = (
-            kernels.native is not None and self.dtype.kind == "f" and max(self.shape) < 2**31
+            kernels.native is not None and max(self.shape) < 2**31
         )
+        self._block_types = self.dtype, self.single_dtype
         self._threads = threads
         self._row_ranges: dict[int, list[int]] = {}
 
@@ -42,7 +43,9 @@ class SparseMatrix(StoredMatrix):
         return super().with_entries(entries)
 
     def multiply(self, block: Array) -> Array:
-        if self.compiled and block.dtype.kind == "c":
+        if self.compiled and self.dtype.kind == "c" and not self.takes(block):
+            block = block.astype(complex)
+        if self.compiled and self.dtype.kind == "f" and block.dtype.kind == "c":
             return in_real_parts(self.multiply, block)
         if not self.takes(block):
             return cast(Array, self.entries @ block)
@@ -113,7 +116,7 @@ class SparseMatrix(StoredMatrix):
 
     def takes(self, block: Array) -> bool:
         """Whether the compiled kernels can work on this block."""
-        return self.compiled and block.dtype.char in "fd" and block.dtype.isnative
+        return self.compiled and block.dtype in self._block_types
 
     def sweep(
         self, source: Array, radii: Array, block: Array, ahead: Array, momentum: float
@@ -153,21 +156,21 @@ class SparseMatrix(StoredMatrix):
         return current
 
     @cached_property
-    def _double(self) -> tuple[Array, Array, Array]:
+    def _double(self) -> kernels.Csr:
         return kernels.csr_arrays(self.entries)
 
     @cached_property
-    def _single(self) -> tuple[Array, Array, Array]:
-        starts, columns, values = self._double
+    def _single(self) -> kernels.Csr:
+        values = self._double.values.astype(self.single_dtype)
         # Denormal numbers are slow, and far below the rounding of a scaled matrix.
-        single = values.astype(np.float32)
-        single[np.abs(single) < 1e-20] = 0
-        return starts, columns, single
+        reals = values.view(np.float32)
+        reals[np.abs(reals) < 1e-20] = 0
+        return self._double._replace(values=values)
 
     def row_ranges(self, width: int) -> list[int]:
         """The limits of ranges of rows with equal work, one for each thread worth waking."""
         if width not in self._row_ranges:
-            starts = self._double[0]
+            starts = self._double.starts
             work = int(starts[-1] + 2 * self.rows) * -(-width // LANES)
             parts = work // _ENTRIES_PER_THREAD
             parts = min(parts, self._threads or thread_count()) if parts > 1 else 1
@@ -181,5 +184,5 @@ class SparseMatrix(StoredMatrix):
     def _run(self, kernel: Any, block: Array, width: int, *arguments: object) -> None:
         if len(block) != self.shape[1]:
             raise ValueError(f"a {self.shape} matrix cannot multiply {len(block)} rows")
-        arrays = self._single if block.dtype.char == "f" else self._double
+        arrays = self._single if block.dtype.char in "fF" else self._double
         over_ranges(kernel, self.row_ranges(width), arrays, np.ascontiguousarray(block), *arguments)

@@ -10,7 +10,6 @@ from functools import cached_property
 from math import acosh, atanh, ceil, log, sqrt, tanh
 
 import numpy as np
-import scipy.sparse as sp
 
 from optpc.linalg import kernels
 from optpc.linalg.arrays import Array, DenseOrSparse, empty_block
@@ -67,41 +66,28 @@ class PanelOperator(SparseMatrix):
     def chebyshev(self, block: Array, polynomial: Polynomial) -> Array:
         weights, centre = polynomial.weights, (polynomial.low + polynomial.high) / 2
         if block.size == len(block):
-            return self.chebyshev_steps(np.ascontiguousarray(block), weights, centre)
-        result = empty_block(block.shape, block.dtype)
+            return self.chebyshev_steps(np.ascontiguousarray(block, self.dtype), weights, centre)
+        result = empty_block(block.shape, self.dtype)
         # A row of a panel fills one or two cache lines.
-        dtype, line = (np.float32, 16) if polynomial.single else (np.float64, 8)
+        dtype = self.single_dtype if polynomial.single else self.dtype
+        line = 64 // dtype.itemsize
         for first in range(0, block.shape[1], 2 * line):
             part = block[:, first : first + 2 * line]
             count = part.shape[1]
             panel = empty_block((len(block), 2 * line if count > line else line), dtype)
             panel[:, :count], panel[:, count:] = part, 0
-            panel += _FLOOR * polynomial.single
+            if polynomial.single:
+                panel.view(np.float32)[...] += _FLOOR
             image = self.chebyshev_steps(panel, weights, centre)
             result[:, first : first + count] = image[:, :count]
         return result
-
-
-class ComplexPanelOperator(PanelOperator):
-    """The same for a complex matrix, as the real one with a 2 x 2 block for each entry."""
-
-    def __init__(self, matrix: DenseOrSparse) -> None:
-        super().__init__(matrix)
-        parts = ((matrix.real, [[1, 0], [0, 1]]), (matrix.imag, [[0, -1], [1, 0]]))
-        real = sp.csr_array(sum(sp.kron(part, unit, format="csr") for part, unit in parts))
-        self._real = PanelOperator(real)
-
-    def chebyshev(self, block: Array, polynomial: Polynomial) -> Array:
-        pairs = np.stack([block.real, block.imag], axis=1).reshape(2 * len(block), -1)
-        image = self._real.chebyshev(pairs, polynomial)
-        return (image[::2] + 1j * image[1::2]).reshape(block.shape)
 
 
 def panel_operator(matrix: DenseOrSparse) -> PanelOperator | None:
     """The operator of a CSR matrix, if the kernels are compiled."""
     if kernels.native is None or matrix.shape[0] >= 2**30:
         return None
-    return ComplexPanelOperator(matrix) if matrix.dtype.kind == "c" else PanelOperator(matrix)
+    return PanelOperator(matrix)
 
 
 def preconditioner(

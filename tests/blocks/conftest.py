@@ -3,13 +3,11 @@ import pytest
 from optpc.linalg import kernels
 
 
-@pytest.fixture(params=["compiled", "numpy"])
+@pytest.fixture(params=[*getattr(kernels.native, "variants", ()), "numpy"])
 def each_path(request, monkeypatch):
-    """Run a test on the compiled kernels, and again as if there had been no compiler."""
-    if request.param == "numpy":
-        monkeypatch.setattr(kernels, "native", None)
-    elif kernels.native is None:
-        pytest.skip("installed without a C compiler")
+    """Run a test with each set of vector instructions, and as if there had been no compiler."""
+    variant = None if request.param == "numpy" else kernels.native.variants[request.param]
+    monkeypatch.setattr(kernels, "native", variant)
 
 
 @pytest.fixture

@@ -5,39 +5,72 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from optpc.linalg import kernels
+from optpc.linalg import cholesky, kernels
 from optpc.linalg.arrays import LANES, empty_block
+from optpc.linalg.cholesky import sparse_inverse
 from optpc.linalg.operators import ProductOperator
 from optpc.matrices.sparse import SparseMatrix
 
 pytestmark = pytest.mark.skipif(kernels.native is None, reason="installed without a C compiler")
-PRECISIONS = [(np.float64, 1e-12), (np.float32, 1e-4)]
+TOLERANCES = {"float64": 1e-12, "float32": 1e-4, "complex128": 1e-12, "complex64": 1e-4}
+each_type = pytest.mark.parametrize("dtype", TOLERANCES)
+each_field = pytest.mark.parametrize("dtype", ["float64", "complex128"])
 
 
-def twins(rng, n=300):
+@pytest.fixture(autouse=True, params=getattr(kernels.native, "variants", [None]))
+def each_set_of_instructions(request, monkeypatch):
+    monkeypatch.setattr(kernels, "native", kernels.native.variants[request.param])
+
+
+def normal(rng, shape, dtype):
+    real, imaginary = rng.standard_normal((2, *shape))
+    return (real + 1j * imaginary if "complex" in dtype else real).astype(dtype)
+
+
+def random_sparse(rng, shape, density, dtype):
+    entries = normal(rng, shape, "complex" if "complex" in dtype else "float")
+    return sp.csr_array(entries * (rng.random(shape) < density))
+
+
+def twins(rng, dtype, n=300):
     """One matrix on the compiled kernels, and on the NumPy path. Its last row is zero."""
-    B = sp.random(n - 1, n - 1, 0.05, random_state=rng)
-    A = sp.csr_array(sp.block_diag([B + B.T, sp.csr_array((1, 1))]))
-    return SparseMatrix(A), ProductOperator(A.toarray().__matmul__, np.ones(n), float)
+    B = random_sparse(rng, (n - 1, n - 1), 0.05, dtype) / 2
+    A = sp.csr_array(sp.block_diag([B + B.conj().T, sp.csr_array((1, 1))]))
+    compiled = SparseMatrix(A)
+    assert compiled.takes(np.empty(n, dtype))
+    return compiled, ProductOperator(A.toarray().__matmul__, np.ones(n), A.dtype)
 
 
-@given(st.integers(1, 40), st.integers(1, 40), st.integers(0, 75), st.sampled_from(PRECISIONS))
-def test_product_matches_dense_at_every_width(m, n, width, precision):
-    dtype, tolerance = precision
-    rng = np.random.default_rng(width)
-    A = sp.csr_array(sp.random(m, n, 0.3, random_state=rng))
-    block = np.asfortranarray(rng.standard_normal((n, width)), dtype)
-    image = SparseMatrix(A).multiply(block)
-    assert image.dtype == dtype
-    np.testing.assert_allclose(image, A.toarray() @ block, atol=tolerance)
+@each_type
+def test_product_matches_dense_at_every_width(rng, dtype):
+    for width in range(76):
+        m, n = rng.integers(1, 41, 2)
+        A = random_sparse(rng, (m, n), 0.3, dtype)
+        block = np.asfortranarray(normal(rng, (n, width), dtype))
+        image = SparseMatrix(A).multiply(block)
+        assert image.dtype == dtype
+        np.testing.assert_allclose(image, A.toarray() @ block, atol=TOLERANCES[dtype])
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
-def test_sweep_matches_numpy(rng, dtype, tolerance):
-    source, block = rng.standard_normal((2, 300, LANES)).astype(dtype)
-    radii = rng.uniform(0.5, 2, 300).astype(dtype)
+@each_field
+@given(
+    st.sampled_from(["?", "i4", "f2", "f4", "f8", ">f8", "c8", "c16", ">c16"]),
+    st.sampled_from([(), (1,), (9,)]),
+)
+def test_a_block_of_any_type_is_multiplied(dtype, block_type, columns):
+    rng = np.random.default_rng(0)
+    A = random_sparse(rng, (12, 10), 0.4, dtype)
+    block = normal(rng, (10, *columns), "complex" if "c" in block_type else "float")
+    block = block.astype(block_type)
+    np.testing.assert_allclose(SparseMatrix(A).multiply(block), A.toarray() @ block, atol=1e-5)
+
+
+@each_type
+def test_sweep_matches_numpy(rng, dtype):
+    source, block = normal(rng, (2, 300, LANES), dtype)
+    radii, tolerance = rng.uniform(0.5, 2, 300).astype(block.real.dtype), TOLERANCES[dtype]
     results = []
-    for operator in twins(rng):
+    for operator in twins(rng, dtype):
         new, ahead = block.copy(), np.empty_like(block)
         results.append((operator.sweep(source, radii, new, ahead, 0.6), new, ahead))
     for compiled, plain in zip(*results, strict=True):
@@ -46,26 +79,42 @@ def test_sweep_matches_numpy(rng, dtype, tolerance):
 
 
 @pytest.mark.parametrize("width", [LANES, 3 * LANES, 5])
-@pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
-def test_relax_matches_its_formula(rng, dtype, tolerance, width):
-    block, rhs, other = rng.standard_normal((3, 300, width)).astype(dtype)
-    compiled, plain = twins(rng)
+@each_type
+def test_relax_matches_its_formula(rng, dtype, width):
+    block, rhs, other = normal(rng, (3, 300, width), dtype)
+    compiled, plain = twins(rng, dtype)
     expected = 1.5 * block - 0.5 * other + 0.3 * (rhs - compiled.entries.toarray() @ block)
     for operator in (compiled, plain):
         operator.relax(block, rhs, result := other.copy(), 1.5, 0.3)
-        np.testing.assert_allclose(result, expected, atol=tolerance)
+        np.testing.assert_allclose(result, expected, atol=TOLERANCES[dtype])
 
 
-def test_lanczos_steps_match_numpy(rng):
-    scale, state = rng.uniform(0.5, 2, 300), np.zeros((4, 300))
-    state[0] = 300**-0.5
-    compiled, plain = (operator.lanczos(scale, state.copy(), 6) for operator in twins(rng))
+@each_field
+@pytest.mark.parametrize("inverted", [False, True])
+def test_lanczos_steps_match_numpy(rng, dtype, inverted):
+    operators = twins(rng, dtype, 301)
+    if inverted:
+        A = operators[0].shifted(20.0).entries
+        dense = np.linalg.inv(A.toarray())
+        operators = sparse_inverse(A), ProductOperator(dense.__matmul__, np.ones(301), dtype)
+    scale, state = rng.uniform(0.5, 2, 301), np.zeros((4, 301), dtype)
+    state[0] = 301**-0.5
+    compiled, plain = (operator.lanczos(scale, state.copy(), 6) for operator in operators)
     np.testing.assert_allclose(compiled, plain, atol=1e-9)
 
 
-def test_threads_do_not_change_a_bit(rng):
-    A = oracle.laplacian(300, 300)
-    block = rng.standard_normal((A.shape[0], LANES))
+@each_field
+@pytest.mark.parametrize("columns", [(), (LANES,)])
+def test_a_factor_solves_in_compiled_code(rng, monkeypatch, dtype, columns):
+    A, rhs = twins(rng, dtype)[0].shifted(20.0).entries, normal(rng, (300, *columns), dtype)
+    monkeypatch.delattr(cholesky, "_SuperLUInverse")
+    np.testing.assert_allclose(A @ sparse_inverse(A).multiply(rhs), rhs, atol=1e-12)
+
+
+@each_field
+def test_threads_do_not_change_a_bit(rng, dtype):
+    A = oracle.laplacian(300, 300) * normal(rng, (1,), dtype)[0]
+    block = normal(rng, (A.shape[0], LANES), dtype)
     alone, shared = SparseMatrix(A, threads=1), SparseMatrix(A, threads=3)
     assert len(shared.row_ranges(LANES)) == 4
     np.testing.assert_array_equal(alone.multiply(block), shared.multiply(block))

@@ -34,7 +34,7 @@ static int as_tiled(PyObject *parts, void *target) {
 
 static PyObject *none_or_no_memory(int done) {
     if (!done) return PyErr_NoMemory();
-    Py_RETURN_NONE;
+    RETURN_NONE;
 }
 
 static PyObject *call_skew_product(PyObject *self, PyObject *args) {
@@ -43,7 +43,7 @@ static PyObject *call_skew_product(PyObject *self, PyObject *args) {
     if (!PyArg_ParseTuple(args, "O&O&O&O&", as_rows, &a, ARRAY(x), ARRAY(image), ARRAY(skew)))
         return NULL;
     WITHOUT_GIL(skew_product(&a, x, image, skew));
-    Py_RETURN_NONE;
+    RETURN_NONE;
 }
 
 static PyObject *call_row_couplings(PyObject *self, PyObject *args) {
@@ -55,7 +55,7 @@ static PyObject *call_row_couplings(PyObject *self, PyObject *args) {
                           ARRAY(strongest), ARRAY(sums)))
         return NULL;
     WITHOUT_GIL(row_couplings(&a, scale, which, count, strongest, sums));
-    Py_RETURN_NONE;
+    RETURN_NONE;
 }
 
 static PyObject *call_lower_edges(PyObject *self, PyObject *args) {
@@ -102,7 +102,7 @@ static PyObject *call_sort_by_label(PyObject *self, PyObject *args) {
                           ARRAY(place)))
         return NULL;
     WITHOUT_GIL(sort_by_label(labels, unknowns, next, order, place));
-    Py_RETURN_NONE;
+    RETURN_NONE;
 }
 
 static PyObject *call_add_gram_blocks(PyObject *self, PyObject *args) {
@@ -145,7 +145,7 @@ static PyObject *call_read_tiles(PyObject *self, PyObject *args) {
     double *values;
     if (!PyArg_ParseTuple(args, "O&O&", as_tiled, &b, ARRAY(values))) return NULL;
     WITHOUT_GIL(read_tiles(&b, values));
-    Py_RETURN_NONE;
+    RETURN_NONE;
 }
 
 static PyObject *call_apply_tiles(PyObject *self, PyObject *args) {

@@ -257,9 +257,9 @@ INLINE void invert(Quad *a, int64_t size, int parts, Factoring *f, Quad *work) {
 }
 
 /* Fill the tiles of b with the source's blocks, factored if f is given. Returns 0 without memory. */
-TUNED static int fill_tiles(const Tiled *b, Source *source, Factoring *f) {
+KERNEL int fill_tiles(const Tiled *b, Source *source, Factoring *f) {
     int64_t most = 4 * panels_of(b->parts * b->groups.largest), area = most * (most / 4 + 1);
-    void *memory = PyMem_RawMalloc(sizeof(Quad) * (size_t)(2 * area + 2 * most + 2));
+    void *memory = malloc(sizeof(Quad) * (size_t)(2 * area + 2 * most + 2));
     if (!memory) return 0;
     Quad *square = (Quad *)(((uintptr_t)memory + 63) & ~(uintptr_t)63);
     Quad *factor = square + area, *work = factor + area;
@@ -283,7 +283,7 @@ TUNED static int fill_tiles(const Tiled *b, Source *source, Factoring *f) {
         store_tiles(b, result, panels, tile);
         tile += tile_quads(b, panels);
     }
-    PyMem_RawFree(memory);
+    free(memory);
     return 1;
 }
 
@@ -314,7 +314,7 @@ static int add_gram_blocks(const Rows *a, const Groups *groups, const int32_t *l
     int64_t longest = 0;
     for (int64_t i = 0; i < a->rows; i++)
         if (a->starts[i + 1] - a->starts[i] > longest) longest = a->starts[i + 1] - a->starts[i];
-    int64_t *last = PyMem_RawMalloc(sizeof(int64_t) * (size_t)(groups->count + 2 * longest + 1));
+    int64_t *last = malloc(sizeof(int64_t) * (size_t)(groups->count + 2 * longest + 1));
     if (!last) return 0;
     int64_t *previous = last + groups->count, *within = previous + longest;
     memset(last, -1, sizeof(int64_t) * (size_t)groups->count);
@@ -346,7 +346,7 @@ static int add_gram_blocks(const Rows *a, const Groups *groups, const int32_t *l
             }
         }
     }
-    PyMem_RawFree(last);
+    free(last);
     return 1;
 }
 

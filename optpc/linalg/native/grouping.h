@@ -35,8 +35,8 @@ INLINE int level_of(float weight) {
 }
 
 /* image = A x and skew = A x - A' x for a real x, in one pass over a square A. */
-TUNED static void skew_product(const Rows *matrix, const double *restrict x, double *restrict image,
-                               double *restrict skew) {
+KERNEL void skew_product(const Rows *matrix, const double *restrict x, double *restrict image,
+                         double *restrict skew) {
     const Rows a = *matrix;
     for (int part = 0; part < a.parts; part++)
         for (int64_t i = 0; i < a.rows; i++) {
@@ -112,8 +112,8 @@ INLINE int64_t heaviest_edges_as(Rows a, int parts, const double *scale, Edge *e
 }
 
 /* The edges of the lower triangle of S A S. Returns their number, or -1 if they need more room. */
-TUNED static int64_t lower_edges(const Rows *a, int sorted, const double *scale, Edge *edges,
-                                 int64_t room) {
+KERNEL int64_t lower_edges(const Rows *a, int sorted, const double *scale, Edge *edges,
+                           int64_t room) {
     if (!a->columns) {
         if (room < EDGES_OF_A_DENSE_ROW * a->rows) return -1;
         return a->parts == 1 ? heaviest_edges_as(*a, 1, scale, edges)
@@ -128,7 +128,7 @@ TUNED static int64_t lower_edges(const Rows *a, int sorted, const double *scale,
 static int join(const Edge *edges, int64_t count, int64_t nodes, const int64_t *sizes, int64_t limit,
                 int32_t *labels) {
     typedef struct { int32_t high, low; } Pair;
-    Pair *sorted = PyMem_RawMalloc(sizeof(Pair) * (size_t)count + 2 * sizeof(int32_t) * (size_t)nodes);
+    Pair *sorted = malloc(sizeof(Pair) * (size_t)count + 2 * sizeof(int32_t) * (size_t)nodes);
     if (!sorted) return 0;
     int32_t *size = (int32_t *)(sorted + count), *next = size + nodes;
     int64_t first[LEVELS + 1] = {0};
@@ -156,7 +156,7 @@ static int join(const Edge *edges, int64_t count, int64_t nodes, const int64_t *
         groups += known < 0;
         labels[i] = number[labels[i]] = label;
     }
-    PyMem_RawFree(sorted);
+    free(sorted);
     return 1;
 }
 
@@ -164,7 +164,7 @@ static int join(const Edge *edges, int64_t count, int64_t nodes, const int64_t *
  * `high` and then by first appearance. `merged` has room for `count`. Returns -1 without memory. */
 static int64_t contract(const Edge *edges, int64_t count, const int32_t *labels, int64_t groups,
                         Edge *merged) {
-    int64_t *first = PyMem_RawCalloc(2 * (size_t)groups + 3, sizeof(int64_t));
+    int64_t *first = calloc(2 * (size_t)groups + 3, sizeof(int64_t));
     if (!first) return -1;
     int64_t *slot = first + groups + 3, kept = 0;
     /* No branch below depends on an edge, since none could be guessed. So the edges inside a group
@@ -188,7 +188,7 @@ static int64_t contract(const Edge *edges, int64_t count, const int32_t *labels,
             slot[edge.low] = known += is_new * (kept - known);
             merged[known - 1].weight += edge.weight;
         }
-    PyMem_RawFree(first);
+    free(first);
     return kept;
 }
 

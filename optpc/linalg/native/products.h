@@ -1,58 +1,78 @@
-/* Sparse matrix times a row-major block. Included once for each precision, with
- * REAL the scalar type and NAME(x) the name of x in that precision. */
+/* Sparse matrix times a row-major block of the same type. See for_each_type.h for the macros.
+ *
+ * A complex row is summed twice, with the real parts of its entries and with the imaginary ones.
+ * The second sum is multiplied by i once, at the end, so that the inner loops shuffle nothing. */
 
+#if REALS == 1
+typedef REAL SCALAR;
+#else
+typedef REAL SCALAR __attribute__((vector_size(2 * sizeof(REAL)), aligned(sizeof(REAL)), may_alias));
+#endif
 /* A vector is one register of AVX2. GCC would keep a wider one in memory, at a fifth of the speed.
- * So LANES columns are one vector in single precision, and two in double. */
-typedef REAL NAME(vector) __attribute__((vector_size(32), aligned(sizeof(REAL)), may_alias));
-#define VECTOR NAME(vector)
-#define SPAN (int)(sizeof(VECTOR) / sizeof(REAL))
-#define PARTS (LANES / SPAN)
-#define AT(block, offset) (*(VECTOR *)((block) + (offset)))
+ * So LANES columns are one, two or four vectors. */
+typedef REAL VECTOR __attribute__((vector_size(32), aligned(sizeof(REAL)), may_alias));
 
-/* One row of the product, for one column. Four sums hide the latency of the additions. */
-INLINE REAL NAME(row_times_column)(const Csr *a, int64_t i, const REAL *x, int64_t stride) {
-    const REAL *values = a->values;
-    const int32_t *column = a->columns;
-    REAL s0 = 0, s1 = 0, s2 = 0, s3 = 0;
-    int64_t p = a->starts[i], end = a->starts[i + 1];
-    for (; p + 3 < end; p += 4) {
-        s0 += values[p] * x[column[p] * stride];
-        s1 += values[p + 1] * x[column[p + 1] * stride];
-        s2 += values[p + 2] * x[column[p + 2] * stride];
-        s3 += values[p + 3] * x[column[p + 3] * stride];
-    }
-    for (; p < end; p++) s0 += values[p] * x[column[p] * stride];
-    return (s0 + s1) + (s2 + s3);
+/* Only a complex matrix asks for these. */
+INLINE SCALAR NAME(scalar_times_i)(SCALAR x) {
+#if REALS == 2
+    x = (SCALAR){x[1], x[0]} * (SCALAR){-1, 1};
+#endif
+    return x;
 }
 
-/* The same for `count` vectors of columns, at most 8. `count` is a constant, so that the sums
- * stay in registers. The fewer they are, the more entries are taken at a time. */
-INLINE void NAME(row_times_vectors)(const Csr *a, int64_t i, const REAL *x, int64_t stride,
+INLINE VECTOR NAME(vector_times_i)(VECTOR x) {
+#if SINGLE
+    return (VECTOR){x[1], x[0], x[3], x[2], x[5], x[4], x[7], x[6]} *
+           (VECTOR){-1, 1, -1, 1, -1, 1, -1, 1};
+#else
+    return (VECTOR){x[1], x[0], x[3], x[2]} * (VECTOR){-1, 1, -1, 1};
+#endif
+}
+
+/* One row of the product, for one column. Four sums hide the latency of the additions. */
+INLINE SCALAR NAME(row_times_column)(const Csr *a, int64_t i, const SCALAR *x, int64_t stride) {
+    const REAL *values = a->values;
+    const int32_t *column = a->columns;
+    SCALAR sums[4] = {0};
+    int64_t p = a->starts[i], end = a->starts[i + 1];
+    for (; p + (4 / REALS - 1) < end; p += 4 / REALS)
+        EACH(k, 4) sums[k] += values[REALS * p + k] * x[column[p + k / REALS] * stride];
+    for (; p < end; p++) EACH(k, REALS) sums[k] += values[REALS * p + k] * x[column[p] * stride];
+    if (REALS == 1) return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    return (sums[0] + sums[2]) + NAME(scalar_times_i)(sums[1] + sums[3]);
+}
+
+/* The same for `count` vectors of columns, at most 8 / REALS. `count` is a constant, so that the
+ * sums stay in registers. The fewer they are, the more entries are taken at a time. */
+INLINE void NAME(row_times_vectors)(const Csr *a, int64_t i, const SCALAR *x, int64_t stride,
                                     int count, VECTOR *image) {
     const REAL *values = a->values;
     const int32_t *column = a->columns;
-    const int ways = count <= 2 ? 4 : count <= 4 ? 2 : 1;
+    const int held = REALS * count, ways = held <= 2 ? 4 : held <= 4 ? 2 : 1;
     VECTOR sums[8] = {0};
     int64_t p = a->starts[i], end = a->starts[i + 1];
+#define TERM(p, k) values[REALS * (p) + k / count] * AT(x, column[p] * stride + k % count * SPAN)
     for (; p + (ways - 1) < end; p += ways)
-        for (int w = 0; w < ways; w++)
-            for (int c = 0; c < count; c++)
-                sums[w * count + c] += values[p + w] * AT(x, column[p + w] * stride + c * SPAN);
-    for (; ways > 1 && p < end; p++)
-        for (int c = 0; c < count; c++) sums[c] += values[p] * AT(x, column[p] * stride + c * SPAN);
-    for (int c = 0; c < count; c++) {
-        if (ways > 1) sums[c] += sums[count + c];
-        if (ways > 2) sums[c] += sums[2 * count + c] + sums[3 * count + c];
+        EACH(w, ways) EACH(k, held) sums[w * held + k] += TERM(p + w, k);
+    for (; ways > 1 && p < end; p++) EACH(k, held) sums[k] += TERM(p, k);
+#undef TERM
+    EACH(k, held) {
+        if (ways > 1) sums[k] += sums[held + k];
+        if (ways > 2) sums[k] += sums[2 * held + k] + sums[3 * held + k];
+    }
+    EACH(c, count) {
+        if (REALS == 2) sums[c] += NAME(vector_times_i)(sums[count + c]);
         image[c] = sums[c];
     }
 }
 
 /* `count` vectors of one row of `relax`, from column c on. */
-INLINE void NAME(relax_vectors)(const Csr *a, int64_t i, int64_t c, int count, const REAL *x,
-                                const REAL *b, REAL *other, REAL weight, REAL step, int64_t width) {
+INLINE void NAME(relax_vectors)(const Csr *a, int64_t i, int64_t c, int count, const SCALAR *x,
+                                const SCALAR *b, SCALAR *other, REAL weight, REAL step,
+                                int64_t width) {
     VECTOR image[8];
     NAME(row_times_vectors)(a, i, x + c, width, count, image);
-    for (int k = 0; k < count; k++) {
+    EACH(k, count) {
         int64_t at = i * width + c + k * SPAN;
         VECTOR old = AT(other, at);
         AT(other, at) = old + weight * (AT(x, at) - old) + step * (AT(b, at) - image[k]);
@@ -63,8 +83,9 @@ INLINE void NAME(relax_vectors)(const Csr *a, int64_t i, int64_t c, int count, c
     NAME(row_times_vectors)(a, i, x + (c), stride, (times) * PARTS, &AT(y, i * (stride) + (c)))
 
 /* y = A x on rows begin..end. */
-TUNED static void NAME(multiply)(const Csr *a, const REAL *x, REAL *y, int64_t width, int64_t begin,
-                                 int64_t end) {
+KERNEL void NAME(multiply)(const Csr *a, const SCALAR *x, SCALAR *y, int64_t width, int64_t begin,
+                           int64_t end) {
+    const int most = REALS == 1 ? 4 : 4 / PARTS; /* times LANES columns fit the registers */
     if (width == 1) {
         for (int64_t i = begin; i < end; i++) y[i] = NAME(row_times_column)(a, i, x, 1);
         return;
@@ -75,10 +96,10 @@ TUNED static void NAME(multiply)(const Csr *a, const REAL *x, REAL *y, int64_t w
     }
     for (int64_t i = begin; i < end; i++) {
         int64_t c = 0;
-        for (; c + 4 * LANES <= width; c += 4 * LANES) MULTIPLY_LANES(c, 4, width);
-        if (width - c >= 3 * LANES) MULTIPLY_LANES(c, 3, width);
-        else if (width - c >= 2 * LANES) MULTIPLY_LANES(c, 2, width);
-        else if (width - c >= LANES) MULTIPLY_LANES(c, 1, width);
+        for (; c + most * LANES <= width; c += most * LANES) MULTIPLY_LANES(c, most, width);
+        if (most > 3 && width - c >= 3 * LANES) MULTIPLY_LANES(c, 3, width);
+        else if (most > 2 && width - c >= 2 * LANES) MULTIPLY_LANES(c, 2, width);
+        else if (most > 1 && width - c >= LANES) MULTIPLY_LANES(c, 1, width);
         c = width - width % LANES;
         if (c < width && width > LANES) /* the last lanes overlap those already done */
             MULTIPLY_LANES(width - LANES, 1, width);
@@ -87,17 +108,19 @@ TUNED static void NAME(multiply)(const Csr *a, const REAL *x, REAL *y, int64_t w
     }
 }
 
+#undef MULTIPLY_LANES
+
 /* Multiply by A, give row i the norm radii[i], and extrapolate: see Operator.sweep. */
-TUNED static void NAME(sweep)(const Csr *a, const REAL *x, const REAL *radii, REAL *block,
-                              REAL *ahead, REAL *norms, REAL momentum, int64_t begin, int64_t end) {
+KERNEL void NAME(sweep)(const Csr *a, const SCALAR *x, const REAL *radii, SCALAR *block,
+                        SCALAR *ahead, REAL *norms, REAL momentum, int64_t begin, int64_t end) {
     for (int64_t i = begin; i < end; i++) {
         VECTOR image[PARTS], square = {0};
         NAME(row_times_vectors)(a, i, x, LANES, PARTS, image);
-        for (int k = 0; k < PARTS; k++) square += image[k] * image[k];
+        EACH(k, PARTS) square += image[k] * image[k];
         REAL s[4];
-        for (int k = 0; k < 4; k++) s[k] = SPAN > 4 ? square[k] + square[SPAN - 4 + k] : square[k];
+        EACH(k, 4) s[k] = SINGLE ? square[k] + square[4 * SINGLE + k] : square[k];
         REAL norm = norms[i] = (REAL)sqrt((s[0] + s[1]) + (s[2] + s[3]));
-        for (int k = 0; k < PARTS; k++) {
+        EACH(k, PARTS) {
             VECTOR old = AT(block, i * LANES + k * SPAN), fresh = old;
             if (norm > 0) fresh = image[k] * (radii[i] / norm);
             AT(block, i * LANES + k * SPAN) = fresh;
@@ -107,17 +130,11 @@ TUNED static void NAME(sweep)(const Csr *a, const REAL *x, const REAL *radii, RE
 }
 
 /* other = weight x + (1 - weight) other + step (b - A x), for widths that LANES divides. */
-TUNED static void NAME(relax)(const Csr *a, const REAL *x, const REAL *b, REAL *other, REAL weight,
-                              REAL step, int64_t width, int64_t begin, int64_t end) {
+KERNEL void NAME(relax)(const Csr *a, const SCALAR *x, const SCALAR *b, SCALAR *other, REAL weight,
+                        REAL step, int64_t width, int64_t begin, int64_t end) {
     for (int64_t i = begin; i < end; i++)
         if (width == LANES) NAME(relax_vectors)(a, i, 0, PARTS, x, b, other, weight, step, LANES);
         else
             for (int64_t c = 0; c < width; c += LANES)
                 NAME(relax_vectors)(a, i, c, PARTS, x, b, other, weight, step, width);
 }
-
-#undef MULTIPLY_LANES
-#undef VECTOR
-#undef SPAN
-#undef PARTS
-#undef AT

@@ -1,9 +1,6 @@
 /* One-sided Jacobi rotations on the rows of each block: see methods/block_low_rank/rotations.py.
  * A complex number is two doubles. Rows are counted in quads, which fit a register of AVX2. */
 
-#include <stdlib.h>
-#include <string.h>
-
 typedef double quad __attribute__((vector_size(4 * sizeof(double)), aligned(sizeof(double)),
                                    may_alias));
 #define MOST_PASSES 30
@@ -118,8 +115,8 @@ INLINE void rotate_block(const Rotation *r, int64_t group, int64_t quads, int64_
     }
 }
 
-TUNED static void rotate_blocks(const Rotation *r, int64_t quads, int is_complex, quad *work,
-                                int64_t begin, int64_t end) {
+KERNEL void rotate_blocks(const Rotation *r, int64_t quads, int is_complex, quad *work,
+                          int64_t begin, int64_t end) {
     for (int64_t group = begin; group < end; group++) {
         int64_t size = r->starts[group + 1] - r->starts[group];
         /* Constant lengths let the compiler unroll the commonest case. */
@@ -144,5 +141,5 @@ static PyObject *call_rotate_blocks(PyObject *self, PyObject *args) {
     quad *work = (quad *)(raw + -(uintptr_t)raw % sizeof(quad));
     WITHOUT_GIL(rotate_blocks(&r, quads, is_complex, work, begin, end));
     free(raw);
-    Py_RETURN_NONE;
+    RETURN_NONE;
 }

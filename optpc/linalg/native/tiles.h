@@ -158,8 +158,8 @@ INLINE void times_vector_as(const Tiled *b, int parts, int triangular, int compa
 }
 
 /* y = sign B x, or as `mode` says. y may be x. The cases that solvers repeat get their own code. */
-TUNED static void tiles_times_vector(const Tiled *b, int mode, double sign, const double *x,
-                                     double *y, int64_t stride, Quad *work) {
+KERNEL void tiles_times_vector(const Tiled *b, int mode, double sign, const double *x,
+                               double *y, int64_t stride, Quad *work) {
     int plain = b->parts == 1 && stride == 1;
     if (plain && b->triangular && b->compact && mode == GRAM)
         times_vector_as(b, 1, 1, 1, GRAM, 1, sign, x, y, 1, work);
@@ -235,8 +235,8 @@ INLINE void block_times_strip(const Tiled *b, const Bits *tile, const int32_t *m
 }
 
 /* The same for a row-major array of `width` vectors. */
-TUNED static void tiles_times_many(const Tiled *b, int mode, double sign, const double *x, double *y,
-                                   int64_t width, Quad *work) {
+KERNEL void tiles_times_many(const Tiled *b, int mode, double sign, const double *x, double *y,
+                             int64_t width, Quad *work) {
     const Bits *tile = b->tiles;
     const double *lone = b->lone;
     int64_t stride = width * b->parts;
@@ -268,12 +268,12 @@ static int apply_tiles(const Tiled *b, int mode, double sign, const double *x, d
     Quad nearby[512] __attribute__((aligned(64)));
     int64_t panels = panels_of(b->parts * b->groups.largest), few = width <= 2;
     size_t quads = (size_t)(few ? 2 * panels : 4 * panels * (1 + STRIP / 2));
-    Quad *work = quads <= 512 ? nearby : PyMem_RawMalloc(quads * sizeof(Quad));
+    Quad *work = quads <= 512 ? nearby : malloc(quads * sizeof(Quad));
     if (!work) return 0;
     if (few)
         for (int64_t k = 0; k < width * b->parts; k += b->parts)
             tiles_times_vector(b, mode, sign, x + k, y + k, width * b->parts, work);
     else tiles_times_many(b, mode, sign, x, y, width, work);
-    if (work != nearby) PyMem_RawFree(work);
+    if (work != nearby) free(work);
     return 1;
 }

@@ -1,0 +1,88 @@
+/* All the kernels, compiled once for each set of instructions, as the table METHODS.
+ * TARGET names the instructions that the compiler may use beyond its default ones.
+ *
+ * Each kernel has a NumPy twin, and the Python classes that call them guarantee shapes, types
+ * and valid indices: nothing is checked again here. Needs the vector extensions of GCC or Clang. */
+
+#include <float.h>
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define PRAGMA(text) _Pragma(#text)
+#define EXPANDED_PRAGMA(text) PRAGMA(text)
+#if defined(TARGET) && defined(__clang__)
+EXPANDED_PRAGMA(clang attribute push(__attribute__((target(TARGET))), apply_to = function))
+#elif defined(TARGET)
+EXPANDED_PRAGMA(GCC target(TARGET))
+#endif
+
+#define LANES 8
+#define INLINE static inline __attribute__((always_inline))
+/* On its own, a kernel has all the registers for its loops. */
+#define KERNEL static __attribute__((noinline))
+/* A loop whose length is a small constant, to be unrolled. */
+#define EACH(k, count) for (int k = 0; k < (count); k++)
+
+typedef struct {
+    int64_t rows;
+    const int64_t *starts;
+    const int32_t *columns;
+    const void *values;
+    int single, is_complex;
+} Csr;
+
+/* P A P' = L D L', where ' is the conjugate transpose. */
+typedef struct {
+    Csr upper;            /* L' without its unit diagonal */
+    const double *pivots; /* D */
+    const int32_t *place; /* row i of A is row place[i] of P A P' */
+    void *work;           /* room for one right-hand block */
+} Factor;
+
+#define NAME(x) x##_single_real
+#define SINGLE 1
+#define REALS 1
+#include "for_each_type.h"
+
+#define NAME(x) x##_single_complex
+#define SINGLE 1
+#define REALS 2
+#include "for_each_type.h"
+
+#define NAME(x) x##_double_real
+#define SINGLE 0
+#define REALS 1
+#include "for_each_type.h"
+
+#define NAME(x) x##_double_complex
+#define SINGLE 0
+#define REALS 2
+#include "for_each_type.h"
+
+#include "fill.h"
+#include "sparse_calls.h"
+
+#include "grouping.h"
+#include "tiles.h"
+#include "block_inverse.h"
+#include "block_calls.h"
+#include "rotations.h"
+
+#if defined(TARGET) && defined(__clang__)
+#pragma clang attribute pop
+#endif
+
+PyMethodDef METHODS[] = {
+    {"multiply", call_multiply, METH_VARARGS, NULL},
+    {"sweep", call_sweep, METH_VARARGS, NULL},
+    {"relax", call_relax, METH_VARARGS, NULL},
+    {"chebyshev", call_chebyshev, METH_VARARGS, NULL},
+    {"solve", call_solve, METH_VARARGS, NULL},
+    {"lanczos", call_lanczos, METH_VARARGS, NULL},
+    {"count_fill", call_count_fill, METH_VARARGS, NULL},
+    BLOCK_METHODS,
+    {"rotate_blocks", call_rotate_blocks, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
