@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from optpc.auto import AutoPreconditioner as AutoPreconditioner
+    from optpc.config import show_config as show_config
     from optpc.errors import ScalingWarning as ScalingWarning
     from optpc.io import read_matrix as read_matrix
     from optpc.optimize import optimal_scaling as optimal_scaling
@@ -33,6 +34,7 @@ _HOMES = {
     "Solver": "solvers.solver",
     "read_matrix": "io",
     "plot_scaling": "plot",
+    "show_config": "config",
 }
 __all__ = sorted(_HOMES)
 

@@ -76,15 +76,20 @@ def nonfinite_product() -> ValueError:
 
 
 def warn(message: str) -> None:
-    """Issue a `ScalingWarning` that points at the first caller outside the package."""
+    """Issue a `ScalingWarning`, unless it is held."""
     if (held := _held.get()) is not None:
         held.append(message)
-        return
+    else:
+        warn_caller(message, ScalingWarning)
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first caller outside the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_OUR_FRAMES):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message.translate(SYMBOLS_IN_ASCII), ScalingWarning, stacklevel=level)
+    warnings.warn(message.translate(SYMBOLS_IN_ASCII), category, stacklevel=level)
 
 
 @contextlib.contextmanager

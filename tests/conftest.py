@@ -18,6 +18,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def already_warned_of_missing_kernels(monkeypatch):
+    """Otherwise the one warning would go to whichever test is the first with a large matrix."""
+    monkeypatch.setattr("optpc.linalg.kernels._has_warned", True)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(20260101)

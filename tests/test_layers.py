@@ -12,7 +12,7 @@ import optpc
 
 PACKAGE = Path(optpc.__file__).parent
 LAYERS = [
-    "__main__ cli plot gallery",
+    "__main__ cli plot gallery config",
     "petsc",
     "solvers",
     "auto",

@@ -22,11 +22,26 @@ from optpc.cli.verify import verify
 __all__ = ["main"]
 
 
+def _show_version(context: click.Context, _: click.Parameter, asked: bool) -> None:
+    if asked:
+        from optpc.config import show_config
+
+        show_config()
+        context.exit()
+
+
 @click.group(
     commands=[compare, scale, solve, verify],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.version_option(package_name="optpc", message="optpc %(version)s")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version, the kernels and the PETSc that is found.",
+)
 def command() -> None:
     """Find the diagonal scaling of a matrix with the lowest condition number, and prove it.
 

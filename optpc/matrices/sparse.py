@@ -34,6 +34,8 @@ class SparseMatrix(StoredMatrix):
             kernels.native is not None and max(self.shape) < 2**31
         )
         self._block_types = self.dtype, self.single_dtype
+        if kernels.native is None:
+            kernels.warn_if_missed(given.nnz)
         self._threads = threads
         self._row_ranges: dict[int, list[int]] = {}
 
