@@ -275,8 +275,9 @@ class LeastSquaresPreconditioner(_Preconditioner):
 
     A wide A of full row rank with no damping has many solutions, and scaling its columns would
     lose the shortest. Its rows are scaled instead: M is then m x m and approximates
-    ``inv(A Aᴴ)``. A rank-deficient A of any shape has its columns scaled, with a warning that the
-    solution is no longer the shortest.
+    ``inv(A Aᴴ)``. If the rows are dependent, as in tomography, M is a multiple of the n x n
+    identity, with a warning. A rank-deficient A that is not wide has its columns scaled, with a
+    warning that the solution is no longer the shortest.
 
     Parameters
     ----------
@@ -392,18 +393,16 @@ def _least_squares_scaling(A: Any, side: Side | None, keywords: dict[str, Any]) 
     if side != "right" and shape is not None and shape[0] < shape[1]:
         with held_warnings() as notes:
             scaling = optimal_scaling(A, "left", **keywords)
-        if side == "left" or not _lacks_rank(scaling, warned=bool(notes)):
+        keeps_rows = side == "left" or scaling.blocks is not None
+        if keeps_rows or not _lacks_rank(scaling, warned=bool(notes)):
             for note in notes:
                 warn(note)
             return scaling
-        if not (keywords.get("blocks") is None or np.ndim(keywords["blocks"]) == 0):
-            raise ValueError(
-                "blocks= labels the rows of this wide A, but they are dependent, so its columns "
-                "must be scaled. Pass a largest size, or damp= with a label for each column."
-            )
         keywords = {
             name: value for name, value in keywords.items() if name not in _SIDE_SPECIFIC_KEYWORDS
         }
+        if keywords.get("max_spread") is None:
+            return _equal_column_scales(A, keywords)
     with held_warnings() as notes:
         scaling = optimal_scaling(A, "right", **keywords)
     wide = scaling.shape[0] < scaling.shape[1]
@@ -415,6 +414,19 @@ def _least_squares_scaling(A: Any, side: Side | None, keywords: dict[str, Any]) 
         )
     if notes:
         warn(" ".join(notes))
+    return scaling
+
+
+def _equal_column_scales(A: Any, keywords: dict[str, Any]) -> Scaling:
+    """For a wide A with dependent rows, as in tomography, where the scales pick the solution."""
+    with held_warnings():
+        scaling = optimal_scaling(A, "right", **{**keywords, "max_spread": 1})
+    rank = "may be dependent" if scaling.rank is None else f"have the rank {scaling.rank}"
+    warn(
+        f"The {scaling.shape[0]} rows of this wide A {rank}, so M leaves its columns as they are: "
+        "with scaled columns the solution is no longer the shortest. For fewer iterations pass "
+        'damp=, or side="left" if A x = b has a solution, or side="right" if any x will do.'
+    )
     return scaling
 
 

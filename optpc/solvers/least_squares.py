@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from math import inf
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse.linalg as sla
 
 from optpc.errors import warn
-from optpc.linalg.arrays import EPSILON, Array
-from optpc.options import require_number
+from optpc.linalg.arrays import Array
+from optpc.solvers import stopping_rules as codes
 from optpc.solvers.scaled_system import Residual, ScaledSystem, norm
+from optpc.solvers.stopping_rules import Rules, Tests, non_negative
 
-# SciPy's values of istop.
-_EXACT, _SOLVED, _LEAST, _CONLIM, _SOLVED_TO_ROUNDING, _LEAST_TO_ROUNDING, _ROUNDING, _LIMIT = (
-    range(8)
-)
-# What rounding may leave in a recomputed residual, relative to the terms that cancel in it.
-_NOISE = 4 * EPSILON
+# SciPy's default limits leave no room for the iterations that its tests would have skipped.
+_LONGER, _SPARE_ITERATIONS = 5, 50
+# What lies within this many noise floors may be noise.
+_NEAR_THE_FLOOR = 100
 
 
 def lsqr(
@@ -43,7 +40,9 @@ def lsqr(
     Solves ``min ‖A x - b‖² + damp² ‖x - x0‖²``. With Ā = [A; damp I] and r its residual, it
     stops once SciPy's test holds for the scaled system and, recomputed, for the user's own:
     ``‖r‖ <= btol ‖b‖ + atol ‖Ā‖ ‖x‖`` or ``‖Āᴴ r‖ <= atol ‖Ā‖ ‖r‖``, where ‖Ā‖ is the Frobenius
-    norm. If it stops for any other reason, it issues a `ScalingWarning`.
+    norm. Where columns in very different units or a large offset would satisfy these too soon,
+    it goes on to the least residual. If A lacks rank at the precision of its entries, it stops at
+    their noise. If it stops for any other reason, it issues a `ScalingWarning`.
 
     Parameters
     ----------
@@ -56,7 +55,7 @@ def lsqr(
     conlim : float
         Stop if the estimated condition number of the scaled system exceeds this.
     iter_lim : int, optional
-        The most iterations. The default is 2 n.
+        The most iterations. The default is 2 n, and more where it must go on as above.
     show : bool
         Print SciPy's log, which describes the scaled system.
     calc_var : bool
@@ -103,7 +102,7 @@ def lsqr(
     >>> x.round(6)
     array([ 1., 10.])
     """
-    system = ScaledSystem(A, b, _non_negative("damp", damp, 0.0), x0, M)
+    system = ScaledSystem(A, b, non_negative("damp", damp, 0.0), x0, M)
     m, n = system.shape
     if calc_var and system.row is not None:
         raise ValueError(
@@ -115,7 +114,7 @@ def lsqr(
         out = sla.lsqr(B, rhs, 0.0, atol, btol, conlim, limit, show, calc_var)
         return _Pass._make(out[k] for k in (0, 1, 2, 4, 7, 5, 6, 9))
 
-    rules = _Rules.checked(atol, btol, conlim, "iter_lim", 2 * n if iter_lim is None else iter_lim)
+    rules = Rules.checked(atol, btol, conlim, "iter_lim", iter_lim, 2 * n)
     x, istop, itn, r, acond, var = _solve(system, iterate, rules, variances=calc_var)
     arnorm = norm(r.slope) * r.norm
     return x, istop, itn, norm(r.vector[:m]), r.norm, system.norm, acond, arnorm, norm(x), var
@@ -168,15 +167,14 @@ def lsmr(
     >>> optpc.lsmr(A, [3.0, 3.0, 0.0], M=optpc.LeastSquaresPreconditioner(A))[0].round(6)
     array([1., 1.])
     """
-    system = ScaledSystem(A, b, _non_negative("damp", damp, 0.0), x0, M)
+    system = ScaledSystem(A, b, non_negative("damp", damp, 0.0), x0, M)
 
     def iterate(B: Any, rhs: Array, atol: float, btol: float, conlim: float, limit: int) -> _Pass:
         return _Pass._make([*sla.lsmr(B, rhs, 0.0, atol, btol, conlim, limit, show)[:7], None])
 
-    if maxiter is None:
-        # With scaled columns, a damped wide system has n distinct singular values, not m.
-        maxiter = system.shape[1] if system.damp else min(system.shape)
-    rules = _Rules.checked(atol, btol, conlim, "maxiter", maxiter)
+    # With scaled columns, a damped wide system has n distinct singular values, not m.
+    default = system.shape[1] if system.damp else min(system.shape)
+    rules = Rules.checked(atol, btol, conlim, "maxiter", maxiter, default)
     x, istop, itn, r, conda, _ = _solve(system, iterate, rules)
     return x, istop, itn, r.norm, norm(r.slope) * r.norm, system.norm, conda, norm(x)
 
@@ -199,123 +197,95 @@ class _Pass(NamedTuple):
         return bool(solved or self.arnorm <= atol * self.anorm * self.rnorm)
 
 
-@dataclass(frozen=True)
-class _Rules:
-    """The user's stopping rules."""
-
-    atol: float
-    btol: float
-    conlim: float
-    limit_name: str
-    limit: int
-
-    @classmethod
-    def checked(cls, atol: Any, btol: Any, conlim: Any, limit_name: str, limit: Any) -> _Rules:
-        whole = "a whole number of iterations"
-        require_number(limit_name, limit, whole, lambda x: x >= 0)
-        if limit < inf and not isinstance(limit, Integral) and limit % 1:
-            raise ValueError(f"{limit_name}={limit!r} has a fraction. Pass {whole}.")
-        return cls(
-            _non_negative("atol", atol, 1e-6),
-            _non_negative("btol", btol, 1e-6),
-            0.0 if conlim == inf else _non_negative("conlim", conlim, 1e8),
-            limit_name,
-            limit,
-        )
-
-
-def _non_negative(name: str, value: Any, default: float) -> float:
-    if value is None:
-        return default
-    require_number(name, value, "zero or a positive number", lambda x: 0 <= x < inf)
-    return float(value)
-
-
-class _Convergence(NamedTuple):
-    """The user's two stopping tests: the code if one holds, and by what factor each is missed."""
-
-    istop: int | None
-    residual_miss: float
-    slope_miss: float
-
-
-def _test_convergence(
-    system: ScaledSystem, rules: _Rules, x: Array, r: Residual, size: float
-) -> _Convergence:
-    terms, slope = system.norm * norm(x), norm(r.slope) / system.norm
-    wanted, noise = rules.btol * size + rules.atol * terms, _NOISE * (size + terms)
-    if r.norm <= wanted:
-        return _Convergence(_SOLVED, 0, 0)
-    if slope <= rules.atol:
-        return _Convergence(_LEAST, 0, 0)
-    if r.norm <= noise:
-        return _Convergence(_SOLVED_TO_ROUNDING, 0, 0)
-    if slope * r.norm <= noise:
-        return _Convergence(_LEAST_TO_ROUNDING, 0, 0)
-    return _Convergence(None, r.norm / max(wanted, noise), slope / max(rules.atol, noise / r.norm))
-
-
 def _solve(
-    system: ScaledSystem, iterate: Callable[..., _Pass], rules: _Rules, *, variances: bool = False
+    system: ScaledSystem, iterate: Callable[..., _Pass], rules: Rules, *, variances: bool = False
 ) -> tuple[Array, int, int, Residual, float, Array]:
     """Run SciPy's solver, and restart it with tighter tolerances until the user's tests hold."""
     x = system.x0.astype(system.dtype)
-    r = system.residual(x)
+    r = first = system.residual(x)
     iterations, acond, var = 0, 0.0, np.zeros(len(x))
     if not (r.slope.any() and system.norm):
-        return x, _EXACT, iterations, r, acond, var
-    # For b = 0, btol refers to the first residual.
-    size = norm(system.b) or r.norm
+        return x, codes.EXACT, iterations, r, acond, var
+    tests = Tests(system, rules, size := norm(system.b) or r.norm)
     asked = rules.atol, rules.btol * size / r.norm
     on_a, on_b = system.leniency(r, max(asked))
-    atol, btol = asked[0] / on_a, asked[1] / on_b
-    istop, least_miss, stalls = _LIMIT, inf, 0
-    while iterations < rules.limit:
+    needed = tests.first_tolerances(r)
+    atol, btol = min(asked[0] / on_a, needed[0]), min(asked[1] / on_b, needed[1])
+    longer = _LONGER * rules.limit + _SPARE_ITERATIONS if rules.limit_is_default else rules.limit
+    limit = longer if needed[0] < asked[0] or needed[1] < asked[1] else rules.limit
+    # The first pass ends at the noise of the data, and each later one must fit more than noise.
+    noise = system.noise_floor
+    above_noise = noise.level if noise else 0.0
+    istop, least_misses, stalls = codes.LIMIT, (inf, inf), 0
+    while iterations < limit:
         operator, to_step, to_variances = system.scaled_operator(variances=variances)
         rhs = system.weighted(r.vector / r.norm)
-        weight = norm(rhs)
-        limit = rules.limit - iterations
-        done = iterate(operator, system.to_real(rhs / weight), atol, btol, rules.conlim, limit)
-        x = x + to_step(done.step) * weight * r.norm
-        r = system.residual(x)
+        weight, atol = norm(rhs), max(atol, above_noise)
+        rhs = system.to_real(rhs / weight)
+        done = iterate(operator, rhs, atol, btol, rules.conlim, limit - iterations)
+        step = to_step(done.step) * weight * r.norm
         iterations, acond = iterations + done.iterations, max(acond, float(done.acond))
+        if noise and system.can_lift_noise and noise.is_null(step, _NEAR_THE_FLOOR):
+            system.drop_preconditioner()
+            continue
+        if noise and not above_noise and noise.is_null(step):
+            if r.norm <= _NEAR_THE_FLOOR * noise.level * size:
+                return x, codes.SOLVED_TO_ROUNDING, iterations, r, acond, var
+            if tests.unit_slope(r) <= _NEAR_THE_FLOOR * noise.level * len(x) ** 0.5:
+                return x, codes.LEAST_TO_ROUNDING, iterations, r, acond, var
+            istop = codes.ROUNDING
+            break
+        x = x + step
+        r = system.residual(x)
         if done.var is not None and done.var.any():
             # Each pass estimates the variances from below.
             var = np.maximum(var, to_variances(done.var))
-        cut_short = done.istop in (_CONLIM, _ROUNDING, _LIMIT)
-        test = _test_convergence(system, rules, x, r, size)
+        cut_short = done.istop in (codes.CONLIM, codes.ROUNDING, codes.LIMIT)
+        test = tests(x, r, done.arnorm / done.rnorm if done.rnorm else 0.0)
         # A pass need not meet its own tolerances, which are tighter than the user's.
-        if test.istop is not None and (least_miss < inf or not cut_short or done.meets(*asked)):
+        restarted = least_misses[0] < inf
+        if test.istop is not None and (restarted or not cut_short or done.meets(*asked)):
             return x, test.istop, iterations, r, acond, var
-        if cut_short:
+        if test.fooled:
+            limit = longer
+        if cut_short and not (done.istop == codes.LIMIT and iterations < limit):
             istop = done.istop
             break
-        miss = min(test.residual_miss, test.slope_miss)
-        stalls = 0 if miss < least_miss / 1.2 else stalls + 1
-        least_miss = min(least_miss, miss)
-        if system.row is not None and done.istop in (_EXACT, _LEAST, _LEAST_TO_ROUNDING):
+        misses = test.residual_miss, test.slope_miss
+        gains = misses[0] < least_misses[0] / 1.2 or misses[1] < least_misses[1] / 1.2
+        stalls = 0 if gains else stalls + 1
+        least_misses = min(least_misses[0], misses[0]), min(least_misses[1], misses[1])
+        is_least = done.istop in (codes.EXACT, codes.LEAST, codes.LEAST_TO_ROUNDING)
+        if system.row is not None and is_least:
             # A x = b has no solution, so the row scales moved the minimum. Go on without them.
-            system.row, least_miss, stalls = None, inf, 0
+            system.row, least_misses, stalls = None, (inf, inf), 0
+            if r.norm > first.norm:
+                x, r = system.x0.astype(system.dtype), first
             atol, btol = rules.atol, rules.btol * size / r.norm
             continue
         if stalls == 3:
-            istop = _ROUNDING
+            istop = codes.ROUNDING
             break
         margin = 0.5 * 0.1**stalls
         reached = done.arnorm / (done.anorm * done.rnorm) if done.anorm * done.rnorm else 0.0
         atol = margin * min(atol, reached / test.slope_miss)
         btol = margin / test.residual_miss
+        # SciPy's other test may have ended the pass before the gradient came down to the noise.
+        if is_least or stalls or r.norm <= _NEAR_THE_FLOOR * above_noise * size:
+            above_noise = 0.0
     _warn_unconverged(istop, rules, iterations, r.norm / size, norm(r.slope) / system.norm)
     return x, istop, iterations, r, acond, var
 
 
 def _warn_unconverged(
-    istop: int, rules: _Rules, iterations: int, residual: float, slope: float
+    istop: int, rules: Rules, iterations: int, residual: float, slope: float
 ) -> None:
     cause = {
-        _CONLIM: f"the condition number seems to exceed conlim={rules.conlim:g}. Raise it, or damp",
-        _ROUNDING: "rounding errors allow no more progress. Raise atol and btol, or damp",
-        _LIMIT: f"the iteration limit was reached. Raise {rules.limit_name}",
+        codes.CONLIM: (
+            f"the condition number seems to exceed conlim={rules.conlim:g}. Raise it, or damp"
+        ),
+        codes.ROUNDING: "rounding errors allow no more progress. Raise atol and btol, or damp",
+        codes.LIMIT: f"the iteration limit was reached. Raise {rules.limit_name}",
     }[istop]
     warn(
         f"not converged after {iterations} iterations, at |r| / |b| = {residual:.2g} and "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import hypot, inf, log, sqrt
+from math import inf, log, sqrt
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,13 +13,13 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from optpc.auto import AutoPreconditioner, least_squares_factor
 from optpc.blocks import BlockDiagonal
 from optpc.errors import warn
-from optpc.linalg.arrays import EPSILON, Array, stored_values
-from optpc.matrices import StoredMatrix, as_matrix, as_stored
+from optpc.linalg.arrays import EPSILON, Array
+from optpc.matrices import as_matrix, as_stored
 from optpc.preconditioners import LeastSquaresPreconditioner
 from optpc.scaling import BlockScaling, Scaling
+from optpc.solvers.columns import Columns
+from optpc.solvers.noise_floor import NoiseFloor
 
-# Enough products to know an operator's Frobenius norm within a small factor.
-_PROBES = 4
 # A miss costs a restart, which is dearer than a few more steps, so forecasts lean to the strict.
 _FORECAST_MARGIN, _MOST_FORECAST = 2.0, 1e3
 
@@ -105,16 +105,41 @@ class ScaledSystem:
         self.row, self.col = _scales(M, self.shape, damp)
         factor = self.col if self.row is None else self.row
         self.dtype = np.result_type(matrix.dtype, self.b, self.x0, factor.dtype)
-        if isinstance(matrix, StoredMatrix):
-            size = norm(stored_values(matrix.entries).ravel("K"))
-        else:
-            size = self._estimate_norm()
-        self.norm = hypot(size, damp * sqrt(n))
-        """The Frobenius norm of [A; damp I]."""
+        columns = Columns(matrix)
+        self.lengths = np.hypot(columns.lengths, damp) if damp else columns.lengths
+        """Those of the columns of [A; damp I]."""
+        self.norm = norm(self.lengths)
+        self.offset_value = columns.offset_value
+        scaling = self._scaling
+        describes_all = scaling is not None and not (scaling.sampled or scaling.shift)
+        has_full_rank = scaling is not None and describes_all and scaling.rank == min(m, n)
+        self.noise_floor = None if has_full_rank else NoiseFloor.of(matrix, damp)
 
-    def _estimate_norm(self) -> float:
-        probes = np.random.default_rng(0).standard_normal((_PROBES, self.shape[1]))
-        return hypot(*(norm(self._times(probe)) for probe in probes)) / sqrt(_PROBES)
+    @property
+    def cond(self) -> float:
+        """That of the scaled columns if M has measured it, and otherwise 1."""
+        if self._scaling is None or self.row is not None:
+            return 1.0
+        return float(self._scaling.cond ** (0.5 if self._scaling.side == "symmetric" else 1))
+
+    @property
+    def unevenness(self) -> float:
+        """By how much the short columns of the scaled matrix are slighted in its gradient."""
+        if self.row is not None or isinstance(self.col, BlockDiagonal):
+            return 1.0
+        lengths = (self.lengths * self.col)[self.lengths > 0]
+        with np.errstate(over="ignore", divide="ignore"):
+            return _rms(_rms(lengths) / lengths)
+
+    @property
+    def can_lift_noise(self) -> bool:
+        """Blocks can raise the singular values that rounding has left to the size of the rest."""
+        return isinstance(self.row, BlockDiagonal) or isinstance(self.col, BlockDiagonal)
+
+    def drop_preconditioner(self) -> None:
+        """Go on with unit columns, or with no scales if the rows had them."""
+        unit = 1 / np.where(self.lengths > 0, self.lengths, 1)
+        self.row, self.col = None, unit if self.row is None else np.ones_like(unit)
 
     def leniency(self, r: Residual, tolerance: float) -> tuple[float, float]:
         """A forecast of how much laxer atol and btol are on the scaled system than on the user's.
@@ -170,8 +195,11 @@ class ScaledSystem:
         same, and SciPy's variances, which square without conjugating, come out right.
         """
         m, n = self.shape
-        probe = np.random.default_rng(0).standard_normal(n)
-        gain = norm(self.weighted(self._forward(_times(self.col, probe)))) / norm(probe) or 1.0
+        if self.row is None and not isinstance(self.col, BlockDiagonal):
+            gain = _rms(self.lengths * self.col) or 1.0
+        else:
+            probe = np.random.default_rng(0).standard_normal(n)
+            gain = norm(self.weighted(self._forward(_times(self.col, probe)))) / norm(probe) or 1.0
         col, shrink = self.col, 1 / gain
         scales = None if isinstance(col, BlockDiagonal) else col / gain
         tracker = _Variances(n) if variances and scales is None else None
@@ -199,6 +227,8 @@ class ScaledSystem:
         parts = 2 if self.dtype.kind == "c" else 1
         shape = parts * (m + n if self.damp else m), parts * n
         operator = LinearOperator(shape, matvec, rmatvec, dtype=float)
+        # SciPy's checks of each vector take as long as a product with a small matrix.
+        operator.matvec, operator.rmatvec = matvec, rmatvec
         return ScaledOperator(operator, step, users_variances)
 
     def to_real(self, vector: Array) -> Array:

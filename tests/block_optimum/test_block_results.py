@@ -84,10 +84,12 @@ def test_least_squares_keeps_its_solution(rng, solve, wide, damp, is_complex):
 
 def test_dependent_rows_of_a_wide_matrix(rng):
     A = rng.standard_normal((6, 3)) @ rng.standard_normal((3, 10))
-    with pytest.warns(optpc.ScalingWarning, match="no longer the shortest"):
-        assert optpc.LeastSquaresPreconditioner(A, blocks=2).shape == (10, 10)
-    with pytest.raises(ValueError, match="Pass a largest size"):
-        optpc.LeastSquaresPreconditioner(A, blocks=np.arange(6) // 2)
+    for blocks in (2, np.arange(6) // 2):
+        with pytest.warns(optpc.ScalingWarning, match="rank"):
+            M = optpc.LeastSquaresPreconditioner(A, blocks=blocks)
+        b = rng.standard_normal(6)
+        x = optpc.lsqr(A, b, M=M, atol=1e-10, btol=1e-10)[0]
+        np.testing.assert_allclose(x, np.linalg.pinv(A, 1e-10) @ b, atol=1e-7)
 
 
 @pytest.mark.parametrize("n", [12, 1100])
