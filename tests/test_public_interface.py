@@ -56,7 +56,8 @@ def interface():
         for each in command.params:
             yield from (f"$ optpc {name} {flag}" for flag in each.opts + each.secondary_opts)
     if util.find_spec("petsc4py"):
-        yield from parameters("petsc.OptimalPC", import_module("optpc.petsc").OptimalPC)
+        for name in (petsc := import_module("optpc.petsc")).__all__:
+            yield from parameters(f"petsc.{name}", getattr(petsc, name))
         yield from (f"petsc -pc_optpc_{k}" for k in import_module("optpc.petsc.settings")._OPTIONS)
 
 

@@ -121,7 +121,7 @@ class Matrix(Operator):
     def nonempty_rows(self, rng: np.random.Generator) -> Array:
         return np.asarray(self.multiply(rng.standard_normal(self.shape[1])) != 0)
 
-    # Only a matrix that `has_entries` has these three.
+    # Only a matrix that `has_entries` has these four.
 
     @property
     def entry_count(self) -> float:
@@ -134,6 +134,9 @@ class Matrix(Operator):
 
     def magnitudes(self) -> Matrix:
         """The matrix of absolute values."""
+        raise NotImplementedError
+
+    def hermitian_part(self) -> Matrix:
         raise NotImplementedError
 
     def asymmetry(self, probes: Array, scale: Array | None = None) -> float:

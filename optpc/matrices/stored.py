@@ -71,6 +71,9 @@ class StoredMatrix(Matrix):
     def magnitudes(self) -> StoredMatrix:
         return self.with_entries(abs(self.entries))
 
+    def hermitian_part(self) -> StoredMatrix:
+        return self.with_entries(self.entries / 2 + adjoint(self.entries) / 2)
+
     @abstractmethod
     def scaled(self, row: Array | None, col: Array | None) -> StoredMatrix: ...
 

@@ -6,18 +6,21 @@ works on the former while the ghost rows of the block are on their way.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
-from optpc.linalg.arrays import LANES, Array, DenseOrSparse
+from optpc.errors import WrongSideError
+from optpc.linalg.arrays import EPSILON, LANES, Array, DenseOrSparse, adjoint
 from optpc.linalg.operators import Processes
-from optpc.matrices import Matrix, StoredMatrix
+from optpc.matrices import Matrix, StoredMatrix, as_matrix
 from optpc.matrices.sparse import SparseMatrix
 from optpc.petsc.halo import Halo
 from optpc.petsc.ranks import MpiRanks
+from optpc.petsc.shell import Mat
+from optpc.spelling import option
 
 
 def _local(entries: DenseOrSparse) -> SparseMatrix:
@@ -25,16 +28,24 @@ def _local(entries: DenseOrSparse) -> SparseMatrix:
     return SparseMatrix(sp.csr_array(entries), threads=1)
 
 
+def as_distributed(rows: DenseOrSparse, mat: Mat, ranks: Processes) -> Matrix:
+    """The matrix of a Mat's `local_rows`, on one rank or on several."""
+    if not isinstance(ranks, MpiRanks):
+        return as_matrix(rows)
+    matrix = DistributedMatrix.of_rows(rows, mat.getOwnershipRangesColumn(), ranks)
+    matrix.first_row = mat.getOwnershipRange()[0]
+    return matrix
+
+
 class DistributedMatrix(Matrix):
     """`own` has the columns that this rank owns. Only the `boundary` rows have entries in any
     others, and `ghost` has those."""
 
     has_entries = True
-    read_adjoint: Callable[[], Matrix] | None = None
-    """Gives the adjoint with its entries, which have to be sent to other ranks for that."""
+    processes: MpiRanks
 
     def __init__(
-        self, own: StoredMatrix, ghost: StoredMatrix, boundary: Array, halo: Halo, ranks: Processes
+        self, own: StoredMatrix, ghost: StoredMatrix, boundary: Array, halo: Halo, ranks: MpiRanks
     ) -> None:
         super().__init__(own.shape, own.dtype, ranks)
         self.own, self.ghost = _local(own.entries), _local(ghost.entries)
@@ -101,9 +112,56 @@ class DistributedMatrix(Matrix):
     def magnitudes(self) -> DistributedMatrix:
         return self._with_parts(self.own.magnitudes(), self.ghost.magnitudes())
 
+    def _ranges(self, count: int) -> Array:
+        return np.cumsum([0, *self.processes.gather(count)])
+
+    def _with_rows(self, rows: DenseOrSparse, count: int) -> DistributedMatrix:
+        """A matrix of other rows, of whose columns this rank owns `count`."""
+        rows = sp.csr_array(rows)
+        rows.sort_indices()
+        return self.derived(DistributedMatrix.of_rows(rows, self._ranges(count), self.processes))
+
+    def _rows(self) -> DenseOrSparse:
+        """This rank's rows, with global column numbers."""
+        ranges, own, ghost = self._ranges(self.shape[1]), self.own.entries, self.ghost.entries
+        numbers = np.arange(*ranges[self.processes.rank :][:2])
+        own, ghost = own.tocoo(), ghost.tocoo()
+        i = np.concatenate([own.row, self.boundary[ghost.row]])
+        j = np.concatenate([numbers[own.col], self.halo.fetch(numbers)()[ghost.col]])
+        values = np.concatenate([own.data, ghost.data])
+        return sp.csr_array((values, (i, j)), shape=(self.rows, ranges[-1]))
+
+    def _rows_of_adjoint(self) -> DenseOrSparse:
+        ranges, flipped = self._ranges(self.shape[1]), sp.csr_array(adjoint(self._rows()))
+        parts = self.processes.comm.alltoall([flipped[a:b] for a, b in pairwise(ranges)])
+        return sp.hstack(parts, format="csr")
+
     @property
-    def adjoint(self) -> Matrix:
-        return super().adjoint if self.read_adjoint is None else self.read_adjoint()
+    def adjoint(self) -> DistributedMatrix:
+        return self._with_rows(self._rows_of_adjoint(), self.rows)
+
+    def hermitian_part(self) -> DistributedMatrix:
+        return self._with_rows(self._rows() / 2 + self._rows_of_adjoint() / 2, self.rows)
+
+    def scaled_hermitian(self, scale: Array, rng: np.random.Generator) -> DistributedMatrix:
+        """The entries decide, as on one process, so that any number of ranks finds the same."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = self.scaled(scale, scale)
+            probe = 2 + np.sin(np.arange(self.rows) ** 1.5)
+            skew = np.abs(scaled.multiply(probe) - scaled.multiply_adjoint(probe))
+            if self.processes.max(float(skew.max(initial=0))) <= 64 * EPSILON:
+                return scaled
+            rows, mirror = scaled._rows(), scaled._rows_of_adjoint()
+            size = self.processes.max(float(np.abs((rows - mirror).data).max(initial=0)))
+        if size <= self.most_asymmetry:
+            return self._with_rows(rows / 2 + mirror / 2, self.rows)
+        error = WrongSideError(
+            "A is not Hermitian (symmetric): scaled to a unit diagonal, an entry differs from its "
+            f"mirror image by {size:.1g}.",
+            f"Use {option('side', 'both')} for a nonsymmetric system.",
+        )
+        error.asymmetry = size
+        raise error
 
     def scaled(self, row: Array | None, col: Array | None) -> DistributedMatrix:
         ghost_row = None if row is None else row[self.boundary]

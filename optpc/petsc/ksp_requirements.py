@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from optpc.blocks.algebra import hermitian_form
+from optpc.blocks import BlockJacobi
 from optpc.certificate import Side
 from optpc.errors import warn
-from optpc.linalg.arrays import Array
 from optpc.linalg.operators import Processes
+from optpc.matrices.checks import require_square
+from optpc.petsc import applying
+from optpc.petsc.applying import Preconditioner
 from optpc.petsc.reading import is_normal
 from optpc.petsc.shell import Mat, acts_alike, is_gram, is_square
 from optpc.scaling import BlockScaling, Scaling
@@ -23,45 +25,62 @@ _NEED_SYMMETRY = (
     *("cr", "pipecr", "minres", "symmlq", "nash", "stcg", "gltr", "qcg"),
 )
 
-Product = Callable[[Array, Array], object]
-"""Writes the image of its first argument into its second."""
+Role = Literal["inverse", "hermitian", "positive", "squared", "applied twice"]
+"""What the PC stands for. The first three are inv(A): as it comes, Hermitian, or positive definite
+whatever the signs of A. The last two are inv(Aᴴ A), in one application or in two."""
+_ROLES: dict[str | None, Role] = {
+    **dict.fromkeys(_NEED_SYMMETRY, "hermitian"),
+    "minres": "positive",
+    "symmlq": "positive",
+    "lsqr": "squared",
+    "cgls": "squared",
+    "cgne": "applied twice",
+}
+
+
+def role_of(ksp: str | None) -> Role:
+    return _ROLES.get(ksp, "inverse")
 
 
 @dataclass(frozen=True)
 class Target:
-    """`side` of `mat` is scaled. If `squared`, the PC stands for inv(Aᴴ A), else for inv(A)."""
+    """`side` of `mat` is scaled, or if that is None the side that suits it."""
 
     mat: Mat
-    side: Side
-    squared: bool = False
-    applied_twice: bool = False
-    """Whether the KSP makes a preconditioner of the normal equations from two applications."""
+    side: Side | None
+    role: Role = "inverse"
+    guessed: bool = False
+    """Whether the KSP is not known yet."""
 
-    def factors(self, scaling: Scaling) -> tuple[Array, Array]:
-        """The left and right halves of the preconditioner."""
-        if self.squared:
-            return scaling.col, scaling.col
-        return (np.ones_like(scaling.col) if self.side == "right" else scaling.row), scaling.col
+    def from_scaling(self, scaling: Scaling) -> Preconditioner:
+        # A KSP that needs a Hermitian M takes the signs of a negative definite matrix, if any.
+        signed = self.role == "inverse" or (
+            self.role == "hermitian" and scaling.side == "symmetric"
+        )
+        return self._without_signs(scaling).after(scaling.phases if signed else None)
 
-    def block_products(self, scaling: BlockScaling) -> tuple[Product, Product, Product, Product]:
-        """The preconditioner, its left half, its right half and its transpose."""
+    def _without_signs(self, scaling: Scaling) -> Preconditioner:
+        squared, side = self.role == "squared", scaling.side
+        if not isinstance(scaling, BlockScaling):
+            row = np.ones_like(scaling.col) if side == "right" else scaling.row
+            return applying.from_scales(scaling.col if squared else row, scaling.col)
         W = scaling.factor
-        if self.applied_twice:
-            root = hermitian_form(W).apply
-            return root, _copy, root, root
-        if self.squared or self.side == "symmetric":
-            return W.apply_gram, W.apply_adjoint, W.apply, _conjugated(W.apply_gram)
-        if self.side == "right":
-            return W.apply, _copy, W.apply, _conjugated(W.apply_adjoint)
-        return W.apply_adjoint, W.apply_adjoint, _copy, _conjugated(W.apply)
+        if squared or side == "symmetric":
+            return applying.from_factor(W)
+        if self.role != "inverse":
+            return applying.hermitian_root(W)
+        return applying.on_the_right(W) if side == "right" else applying.on_the_left(W)
 
-
-def _copy(x: Array, out: Array) -> None:
-    out[...] = x
-
-
-def _conjugated(product: Callable[[Array], Array]) -> Product:
-    return lambda x, out: _copy(product(x.conj()).conj(), out)
+    def from_block_jacobi(self, M: BlockJacobi) -> Preconditioner:
+        twice, positive = self.role == "applied twice", self.role == "positive"
+        if (diagonal := M.diagonal) is not None:
+            diagonal = np.abs(diagonal) if positive else diagonal
+            return applying.from_diagonal(np.sqrt(diagonal) if twice else diagonal)
+        if twice:
+            return applying.hermitian_root(M.blocks)
+        if M.sign:
+            return applying.from_factor(M.blocks, 1 if positive else M.sign)
+        return applying.absolute_value(M.blocks) if positive else applying.from_inverse(M.blocks)
 
 
 def choose(amat: Mat, pmat: Mat, side: Side | None, ksp: str | None, ranks: Processes) -> Target:
@@ -69,12 +88,31 @@ def choose(amat: Mat, pmat: Mat, side: Side | None, ksp: str | None, ranks: Proc
     if ksp is None:
         least_squares = not is_square(amat) or (is_normal(pmat) and not is_normal(amat))
         ksp = "lsqr" if least_squares else None
-    if ksp == "cgne":
+    role = role_of(ksp)
+    if role == "applied twice":
         mat = amat if is_normal(pmat) or is_gram(pmat, amat, ranks) else pmat
-        return Target(mat, side or "right", applied_twice=True)
-    if ksp in NORMAL_EQUATIONS and side != "symmetric":
-        return Target(amat, side or "right", squared=True)
-    return Target(pmat, side or "symmetric")
+        return Target(mat, side or "right", role)
+    if role != "squared":
+        return Target(pmat, side, role, guessed=ksp is None)
+    return Target(pmat, side) if side == "symmetric" else Target(amat, side or "right", role)
+
+
+def require_square_pmat(pmat: Mat) -> None:
+    if not is_square(pmat):
+        raise ValueError(
+            "Pmat is {} x {}, and PETSc applies a PC only if it is square. ".format(*pmat.getSize())
+            + "For least squares use LSQR, with ksp.setOperators(A, "
+            "PETSc.Mat().createNormalHermitian(A)), or MatCreateNormalHermitian in C."
+        )
+
+
+def require_square_layout(mat: Mat, ranks: Processes) -> None:
+    require_square(mat.getSize())
+    if ranks.any(mat.getOwnershipRange() != mat.getOwnershipRangeColumn()):
+        raise ValueError(
+            "the rows and the columns of the matrix are split differently among the ranks. "
+            "Give each rank as many of the one as of the other."
+        )
 
 
 def check(target: Target, amat: Mat, pmat: Mat, ksp: str, ranks: Processes) -> None:
@@ -82,13 +120,9 @@ def check(target: Target, amat: Mat, pmat: Mat, ksp: str, ranks: Processes) -> N
     name, chosen, right = ksp.upper(), option("side", target.side), option("side", "right")
     if ksp == "cgls":
         warn("CGLS never applies its preconditioner, so the scaling is unused. Use -ksp_type lsqr.")
-    elif not is_square(pmat):
-        raise ValueError(
-            "Pmat is {} x {}, and PETSc applies a PC only if it is square. ".format(*pmat.getSize())
-            + "For least squares use LSQR, with ksp.setOperators(A, "
-            "PETSc.Mat().createNormalHermitian(A)), or MatCreateNormalHermitian in C."
-        )
-    elif ksp == "lsqr" and target.side == "symmetric":
+        return
+    require_square_pmat(pmat)
+    if ksp == "lsqr" and target.side == "symmetric":
         if is_square(amat) and acts_alike(amat, pmat, ranks):
             raise ValueError(
                 "LSQR needs a preconditioner for the normal equations, but Pmat is A itself, and "

@@ -1,19 +1,29 @@
-"""What we read from a PETSc Mat: its entries and its null space. It is never changed."""
+"""What we read from a PETSc Mat: its entries, diagonal and null space. It is never changed."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from optpc.linalg.arrays import Array, DenseOrSparse
-from optpc.linalg.operators import Processes
-from optpc.petsc.shell import Mat, acts_alike, destroying, scalar_type
+from optpc.linalg.arrays import Array, DenseOrSparse, stored_values
+from optpc.linalg.operators import ALONE, Processes
+from optpc.matrices.checks import require_finite
+from optpc.petsc.c_api import factor_of_normal
+from optpc.petsc.shell import (
+    Mat,
+    acts_alike,
+    destroying,
+    drop_locals,
+    errors_unprinted,
+    scalar_type,
+)
 
 # Parts of the names of the types that store their entries, on the host or on a device.
 _STORED = ("aij", "dense", "sell", "diagonal", "hypre")
+_WITH_DIAGONAL_BLOCK = re.compile("(seq|mpi)(b|sb)?aij")
 _ASSEMBLED_FROM_PARTS = ("is", "nest")
 _NORMAL = ("normal", "normalh")
 _VIRTUAL = (*_NORMAL, "transpose", "hermitiantranspose")
@@ -23,24 +33,9 @@ def is_normal(mat: Mat) -> bool:
     return mat.getType() in _NORMAL
 
 
-@contextmanager
-def adjoint_of(mat: Mat) -> Iterator[Mat]:
-    """Aᴴ, as a Mat that refers to A."""
-    empty = type(mat)()
-    create = empty.createHermitianTranspose if scalar_type().kind == "c" else empty.createTranspose
-    with destroying(create(mat)) as (flipped,):
-        yield flipped
-
-
-@contextmanager
-def _errors_unprinted() -> Iterator[None]:
-    from petsc4py import PETSc
-
-    PETSc.Sys.pushErrorHandler("python")
-    try:
-        yield
-    finally:
-        PETSc.Sys.popErrorHandler()
+def is_stored(mat: Mat) -> bool:
+    kind = mat.getType()
+    return any(part in kind for part in _STORED)
 
 
 def _entries(mat: Mat, ranks: Processes) -> DenseOrSparse | None:
@@ -49,7 +44,7 @@ def _entries(mat: Mat, ranks: Processes) -> DenseOrSparse | None:
     kind = mat.getType()
     if kind in ("seqaij", "mpiaij"):
         return _rows(mat)
-    if any(part in kind for part in _STORED):
+    if is_stored(mat):
         # Without the second argument, PETSc converts the user's matrix in place.
         with destroying(mat.convert("aij", PETSc.Mat())) as (copy,):
             return _rows(copy)
@@ -57,7 +52,7 @@ def _entries(mat: Mat, ranks: Processes) -> DenseOrSparse | None:
         return None
     # These may be made of shells, or carry a shift or a scale that the conversion drops.
     try:
-        with _errors_unprinted():
+        with errors_unprinted():
             copy = mat.convert("aij", PETSc.Mat())
     except PETSc.Error:
         return None
@@ -67,10 +62,7 @@ def _entries(mat: Mat, ranks: Processes) -> DenseOrSparse | None:
 
 def _rows(aij: Mat) -> DenseOrSparse:
     starts, columns, values = aij.getValuesCSR()
-    return sp.csr_array(
-        (values.astype(scalar_type(), copy=False), columns, starts),
-        shape=(len(starts) - 1, aij.getSize()[1]),
-    )
+    return sp.csr_array((values, columns, starts), shape=(len(starts) - 1, aij.getSize()[1]))
 
 
 def local_rows(mat: Mat, ranks: Processes) -> DenseOrSparse | None:
@@ -78,17 +70,67 @@ def local_rows(mat: Mat, ranks: Processes) -> DenseOrSparse | None:
     rows = _entries(mat, ranks)
     if rows is None:
         return None
+    rows = rows.astype(scalar_type(), copy=False)
     rows.eliminate_zeros()
     with ranks.failing_together():
-        finite = np.isfinite(rows.data)
-        if not finite.all():
-            entry = int(finite.argmin())
-            i = mat.getOwnershipRange()[0] + rows.indptr.searchsorted(entry, "right") - 1
-            raise ValueError(
-                f"A[{i}, {rows.indices[entry]}] is {rows.data[entry]}. "
-                "Replace every NaN and inf with a number."
-            )
+        require_finite(rows, first_row=mat.getOwnershipRange()[0])
     return rows
+
+
+def own_block(mat: Mat, ranks: Processes) -> DenseOrSparse | None:
+    """A copy of this rank's diagonal block, with its stored zeros. None for a shell."""
+    kind, own = mat.getType(), slice(*mat.getOwnershipRangeColumn())
+    if _WITH_DIAGONAL_BLOCK.match(kind):
+        with destroying(mat.getDiagonalBlock()) as (part,):
+            block = _entries(part, ALONE)
+    elif kind in ("seqdense", "mpidense"):
+        block = np.array(mat.getDenseArray(readonly=True)[:, own], order="C")
+    elif (block := _entries(mat, ranks)) is None:
+        return None
+    elif ranks.count > 1:
+        block = block[:, own]
+    if ranks.any(not np.isfinite(stored_values(block)).all()):
+        local_rows(mat, ranks)  # Its error names the entry, by the numbers of the whole matrix.
+    return block
+
+
+def offered_diagonal(mat: Mat, ranks: Processes) -> Array | None:
+    """This rank's part of what getDiagonal gives. None if that fails on any rank, or gives zero."""
+    if is_normal(mat):
+        # PETSc reads the rows of the factor, and version 3.18 crashes if that has none.
+        with destroying(factor_of_normal(mat)) as (factor,):
+            if not is_stored(factor):
+                return None
+    with destroying(mat.createVecLeft()) as (vector,):
+        vector.set(0)
+        try:
+            with errors_unprinted():
+                mat.getDiagonal(vector)
+            diagonal = vector.array_r.astype(scalar_type())
+        except Exception as error:  # The user's own, which version 3.18 does not wrap.
+            drop_locals(error)
+            diagonal = None
+    if ranks.any(diagonal is None) or diagonal is None or not ranks.any(diagonal.any()):
+        return None
+    if ranks.any(not np.isfinite(diagonal).all()):
+        raise ValueError(
+            f"the diagonal of the {mat.getType()} matrix has NaN or inf. Check its entries, or "
+            "the function that gives the diagonal."
+        )
+    return cast(Array, diagonal)
+
+
+def dirichlet_rows(rows: DenseOrSparse, first: int) -> Array:
+    """Which of the rows, numbered `first` and on, have only their diagonal entry."""
+    lone = np.flatnonzero(np.diff(rows.indptr) == 1)
+    return lone.compress(rows.indices[rows.indptr[lone]] == first + lone)
+
+
+def clear_columns(rows: DenseOrSparse, cleared: Array, dirichlet: Array) -> None:
+    """Remove the entries that the mask marks, but for those of the Dirichlet rows."""
+    cleared[rows.indptr[dirichlet]] = False
+    rows.data[cleared] = 0
+    rows.eliminate_zeros()
 
 
 def clear_constrained_columns(rows: DenseOrSparse, mat: Mat, ranks: Processes) -> None:
@@ -99,9 +141,7 @@ def clear_constrained_columns(rows: DenseOrSparse, mat: Mat, ranks: Processes) -
     """
     from petsc4py import PETSc
 
-    first = mat.getOwnershipRange()[0]
-    lone = np.flatnonzero(np.diff(rows.indptr) == 1)
-    lone = lone[rows.indices[rows.indptr[lone]] == first + lone]
+    lone = dirichlet_rows(rows, mat.getOwnershipRange()[0])
     if not ranks.any(len(lone) > 0):
         return
     marks = mat.createVecRight()
@@ -112,19 +152,14 @@ def clear_constrained_columns(rows: DenseOrSparse, mat: Mat, ranks: Processes) -
     wanted = PETSc.IS().createGeneral(used.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
     with destroying(PETSc.Scatter().create(marks, wanted, seen, None), marks) as (scatter, _):
         scatter.scatter(marks, seen)
-    cleared = (seen.array_r != 0)[positions]
-    cleared[rows.indptr[lone]] = False
-    rows.data[cleared] = 0
-    rows.eliminate_zeros()
+    clear_columns(rows, (seen.array_r != 0)[positions], lone)
 
 
-def null_space(*mats: Mat) -> Array | None:
-    """This rank's rows of a basis of the first null space that one of the Mats has attached."""
-    for mat in mats:
-        if space := mat.getNullSpace():
-            basis = [vector.array_r.copy() for vector in space.getVecs()]
-            if space.hasConstant():
-                basis.append(np.ones(mat.getLocalSize()[1]))
-            if basis:
-                return np.column_stack(basis)
-    return None
+def null_space(mat: Mat) -> Array | None:
+    """This rank's rows of a basis of the null space that is attached to the Mat."""
+    if not (space := mat.getNullSpace()):
+        return None
+    basis = [vector.array_r.copy() for vector in space.getVecs()]
+    if space.hasConstant():
+        basis.append(np.ones(mat.getLocalSize()[1]))
+    return np.column_stack(basis) if basis else None

@@ -13,6 +13,9 @@ from optpc.linalg.operators import Processes
 from optpc.petsc.ranks import ranks_of
 from optpc.petsc.settings import petsc_spelling
 
+# PETSc gives these prefixes to the solvers that it puts on a part of a communicator.
+_NESTED = ("sub_", "telescope_", "redundant_")
+
 
 def prefix_of(pc: Any) -> str:
     return pc.getOptionsPrefix() or ""
@@ -32,16 +35,15 @@ def speaking_for(pc: Any) -> Iterator[Processes]:
                     warn(message)
 
 
-def fails_as_block(pc: Any, error: Exception) -> bool:
-    """Report the error as PETSc's own PCs do, if this one serves one block of several.
-
-    The other blocks cannot be told, so raising would leave them waiting. The caller must apply
-    infinities, which reach every rank with the next norm and stop the outer KSP with PC_FAILED.
-    """
+def serves_some_ranks(pc: Any) -> bool:
+    """Whether the PC is a part of one on more ranks, which an exception would leave waiting."""
     from petsc4py import PETSc
 
-    if "sub_" not in prefix_of(pc) or pc.comm.size == PETSc.COMM_WORLD.size:
-        return False
-    print(f"optpc: the set-up of a block failed: {error}", file=sys.stderr, flush=True)
-    pc.setFailedReason(pc.FailedReason.FACTOR_OTHER)
-    return True
+    prefix = prefix_of(pc)
+    return pc.comm.size < PETSc.COMM_WORLD.size and any(part in prefix for part in _NESTED)
+
+
+def report_failure(pc: Any, error: Exception) -> None:
+    if pc.comm.rank == 0:
+        name = f"the PC with the prefix {prefix}" if (prefix := prefix_of(pc)) else "the PC"
+        print(f"optpc: the set-up of {name} failed: {error}", file=sys.stderr, flush=True)

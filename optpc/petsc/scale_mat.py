@@ -17,15 +17,14 @@ from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.linalg.operators import Processes
 from optpc.matrices import as_matrix
 from optpc.matrices.base import Matrix, NeedsEntriesError
-from optpc.matrices.checks import require_square
 from optpc.methods import METHODS
 from optpc.optimize import cached_scaling, optimize
 from optpc.options import Options
-from optpc.petsc.distributed import DistributedMatrix
-from optpc.petsc.ranks import MpiRanks
-from optpc.petsc.reading import adjoint_of, clear_constrained_columns, local_rows
+from optpc.petsc.distributed import as_distributed
+from optpc.petsc.ksp_requirements import require_square_layout
+from optpc.petsc.reading import clear_constrained_columns, local_rows, offered_diagonal
 from optpc.petsc.settings import as_keywords
-from optpc.petsc.shell import Mat, ShellMatrix
+from optpc.petsc.shell import Mat, ShellMatrix, is_square
 from optpc.scaling import BlockScaling, Scaling, Step
 from optpc.spelling import option
 
@@ -36,7 +35,7 @@ GATHER_LIMIT = 2000
 def scale_mat(mat: Mat, options: Options, ranks: Processes) -> Scaling:
     """This rank's rows of the optimal scaling of a Mat. Collective, and so are its errors."""
     if options.side == "symmetric":
-        _require_square_layout(mat, ranks)
+        require_square_layout(mat, ranks)
     # A bad entry is reported before anything else can stumble on it.
     rows = [_read(mat, options, ranks)]
     if rows[0] is not None and options.side == "symmetric":
@@ -57,19 +56,22 @@ def _scale_in_parts(
 ) -> Scaling:
     """`rows` holds this rank's rows, in a list so that they can be let go of once split up."""
     small = max(mat.getSize()) <= GATHER_LIMIT
-    obstacle = _obstacle(options, ranks)
+    obstacle = _obstacle(options, ranks, small=small)
     if obstacle is not None and not small:
         where = "on a shell" if ranks.count == 1 else "on several ranks"
         raise ValueError(
             f"{obstacle} cannot run {where}: it needs the whole matrix, which is gathered only up "
             f"to {GATHER_LIMIT} rows and columns, and this one is {mat.getSize()[0]} x "
-            f"{mat.getSize()[1]}. Use {option('method', 'low-rank')}, on the side symmetric, left "
-            "or right."
+            f"{mat.getSize()[1]}. Use {option('method', 'auto')}."
         )
     # Under a cap, or for a singular matrix, only the dense methods reach the optimum.
     may_gather = small and options.method == "auto" and options.blocks is None
     if obstacle is None and not (may_gather and options.max_spread is not None):
-        matrix = _as_matrix(mat, rows.pop(), ranks)
+        matrix: Matrix
+        if rows[0] is None:
+            matrix, options = ShellMatrix(mat, ranks), _for_shell(mat, options, ranks)
+        else:
+            matrix = as_distributed(rows.pop(), mat, ranks)
         matrix.can_be_gathered = may_gather
         with suppress(NeedsEntriesError):
             return optimize(matrix, _for_this_rank(options, ranks))
@@ -86,18 +88,10 @@ def _refuse_unused(options: Options, *, shell: bool) -> None:
         raise ValueError("diagonal= is for a shell, and this matrix has entries. Leave it out.")
 
 
-def _require_square_layout(mat: Mat, ranks: Processes) -> None:
-    require_square(mat.getSize())
-    if ranks.any(mat.getOwnershipRange() != mat.getOwnershipRangeColumn()):
-        raise ValueError(
-            "the rows and the columns of the matrix are split differently among the ranks. "
-            "Give each rank as many of the one as of the other."
-        )
-
-
 def _read(mat: Mat, options: Options, ranks: Processes) -> DenseOrSparse | None:
     rows = local_rows(mat, ranks)
-    if rows is not None and options.side == "symmetric":
+    # Where the side was chosen, the reductions do this, and mend the signs of those rows too.
+    if rows is not None and options.side == "symmetric" and not options.chosen_for:
         clear_constrained_columns(rows, mat, ranks)
     return rows
 
@@ -115,30 +109,23 @@ def _with_constrained_apart(options: Options, rows: DenseOrSparse) -> Options:
     return replace(options, blocks=np.where(lone, len(lone) + np.arange(len(lone)), labels))
 
 
-def _as_matrix(mat: Mat, rows: DenseOrSparse | None, ranks: Processes) -> Matrix:
-    if rows is None or not isinstance(ranks, MpiRanks):
-        return ShellMatrix(mat, ranks)
-    matrix = DistributedMatrix.of_rows(rows, mat.getOwnershipRangesColumn(), ranks)
-    matrix.first_row = mat.getOwnershipRange()[0]
-    matrix.read_adjoint = partial(_adjoint, mat, ranks)
-    return matrix
-
-
-def _adjoint(mat: Mat, ranks: MpiRanks) -> Matrix:
-    with adjoint_of(mat) as flipped:
-        rows = local_rows(flipped, ranks)
-    if rows is None:
-        return ShellMatrix(mat, ranks).adjoint
-    return DistributedMatrix.of_rows(rows, mat.getOwnershipRanges(), ranks)
-
-
-def _obstacle(options: Options, ranks: Processes) -> str | None:
+def _obstacle(options: Options, ranks: Processes, *, small: bool) -> str | None:
     """The choice that needs the whole matrix in one place, if there is one."""
+    method = METHODS[options.method]
     if options.side == "both":
-        return option("side", "both")
-    if ranks.count > 1 and options.blocks is None and not METHODS[options.method].distributed:
+        return option("method", options.method) if small or not method.large else None
+    if ranks.count > 1 and options.blocks is None and not method.distributed:
         return option("method", options.method)
     return None
+
+
+def _for_shell(mat: Mat, options: Options, ranks: Processes) -> Options:
+    if options.side == "both":
+        # Like a side that was chosen, it then comes down to Jacobi, with a warning.
+        options = replace(options, chosen_for=options.chosen_for or "scaling")
+    if options.side in ("symmetric", "both") and options.diagonal is None and is_square(mat):
+        return replace(options, diagonal=offered_diagonal(mat, ranks))
+    return options
 
 
 def _for_this_rank(options: Options, ranks: Processes) -> Options:
@@ -148,8 +135,8 @@ def _for_this_rank(options: Options, ranks: Processes) -> Options:
         stop = False
         with ranks.failing_together():
             try:
-                assert callback is not None
-                callback(step)
+                if callback is not None:
+                    callback(step)
             except StopIteration:
                 stop = True
         if stop:
@@ -181,7 +168,11 @@ def _gathered(mat: Mat, options: Options, ranks: Processes) -> Scaling:
     for name, value in keywords.items():
         if isinstance(value, Scaling):
             keywords[name] = _joined(ranks.gather(value))
-        elif isinstance(value, np.ndarray | list):
+        elif name == "start" and _is_pair(value):
+            keywords[name] = tuple(np.concatenate(ranks.gather(scales)) for scales in value)
+        elif sp.issparse(value):
+            keywords[name] = sp.vstack(ranks.gather(value))
+        elif isinstance(value, np.ndarray | list | tuple):
             keywords[name] = np.concatenate(ranks.gather(value))
     scaling = None
     with ranks.failing_together():
@@ -190,17 +181,25 @@ def _gathered(mat: Mat, options: Options, ranks: Processes) -> Scaling:
     return _sliced(ranks.gather(scaling)[0], mat)
 
 
+def _is_pair(start: Any) -> bool:
+    return isinstance(start, tuple | list) and len(start) == 2 and np.ndim(start[0]) == 1
+
+
 def _joined(parts: list[Scaling]) -> Scaling:
     def join(name: str, owners: list[Any]) -> Array:
         return np.concatenate([getattr(owner, name) for owner in owners])
 
     proofs = [part.certificate for part in parts]
     proof = Certificate(join("low", proofs), join("high", proofs)) if proofs[0] else None
-    return replace(parts[0], row=join("row", parts), col=join("col", parts), certificate=proof)
+    row, col = join("row", parts), join("col", parts)
+    phases = None if parts[0].phases is None else join("phases", parts)
+    return replace(parts[0], row=row, col=col, phases=phases, certificate=proof)
 
 
 def _sliced(scaling: Scaling, mat: Mat) -> Scaling:
     rows, columns = slice(*mat.getOwnershipRange()), slice(*mat.getOwnershipRangeColumn())
+    if scaling.phases is not None:
+        scaling = replace(scaling, phases=scaling.phases[rows])
     if isinstance(scaling, BlockScaling):
         return _sliced_blocks(scaling, rows if scaling.side == "left" else columns, mat)
     if (proof := scaling.certificate) is not None:

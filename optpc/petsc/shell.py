@@ -25,6 +25,12 @@ def scalar_type() -> np.dtype[Any]:
     return np.result_type(PETSc.ScalarType, float)
 
 
+def is_double() -> bool:
+    from petsc4py import PETSc
+
+    return bool(scalar_type() == PETSc.ScalarType)
+
+
 def is_square(mat: Mat) -> bool:
     rows, columns = mat.getSize()
     return bool(rows == columns)
@@ -38,6 +44,17 @@ def destroying(*objects: Any) -> Iterator[tuple[Any, ...]]:
     finally:
         for each in objects:
             each.destroy()
+
+
+@contextmanager
+def errors_unprinted() -> Iterator[None]:
+    from petsc4py import PETSc
+
+    PETSc.Sys.pushErrorHandler("python")
+    try:
+        yield
+    finally:
+        PETSc.Sys.popErrorHandler()
 
 
 class ShellMatrix(Matrix):
@@ -69,7 +86,7 @@ class ShellMatrix(Matrix):
                 try:
                     product(x, y)
                 except Exception as error:
-                    _drop_locals(error)
+                    drop_locals(error)
                     raise ValueError(
                         f"a product with the {self._mat.getType()} matrix failed: "
                         f"{error.__cause__ or error}. {option('side', 'symmetric')} needs its "
@@ -84,7 +101,7 @@ class ShellMatrix(Matrix):
         return image[:, 0] if block.ndim == 1 else image
 
 
-def _drop_locals(error: BaseException | None) -> None:
+def drop_locals(error: BaseException | None) -> None:
     """Make the frames of a failed shell let go of our Vecs, before those are destroyed.
 
     They would otherwise become garbage on the failing rank alone, and PetscFinalize would hang.
@@ -94,6 +111,14 @@ def _drop_locals(error: BaseException | None) -> None:
         seen.add(id(error))
         traceback.clear_frames(error.__traceback__)
         error = error.__cause__
+
+
+def annihilates(mat: Mat, vectors: Array, ranks: Processes) -> bool:
+    """Whether each row of a Mat takes the columns to zero, up to its own rounding."""
+    products = ShellMatrix(mat, ranks)
+    sizes = np.abs(vectors).sum(axis=1, keepdims=True)
+    uncancelled = np.abs(products.multiply(sizes * _probes(mat, ranks))).sum(axis=1, keepdims=True)
+    return not ranks.any((np.abs(products.multiply(vectors)) > 1e-10 * uncancelled).any())
 
 
 def _probes(mat: Mat, ranks: Processes) -> Array:
@@ -109,7 +134,7 @@ def acts_alike(first: Mat, second: Mat, ranks: Processes) -> bool:
 
 def is_gram(gram: Mat, mat: Mat, ranks: Processes) -> bool:
     """Whether `gram` is another Mat that multiplies as matᴴ mat does."""
-    if gram.getId() == mat.getId() or not is_square(gram):
+    if gram == mat or not is_square(gram):
         return False
     probes, products = _probes(mat, ranks), ShellMatrix(mat, ranks)
     image = products.multiply_adjoint(products.multiply(probes))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from optpc.linalg.arrays import adjoint
-from optpc.matrices import StoredMatrix
 from optpc.reductions.chain import Chain, Reduction
 
 MOST_ASYMMETRY = 1e-2
@@ -13,9 +11,7 @@ _GROWTH = 4
 
 
 def hermitian_part(chain: Chain, asymmetry: float) -> Chain:
-    A = chain.matrix
-    assert isinstance(A, StoredMatrix)
-    part = A.with_entries(A.entries / 2 + adjoint(A.entries) / 2)
+    part = chain.matrix.hermitian_part()
     remark = (
         f"the figures describe the Hermitian part of A, whose asymmetry of {asymmetry:.1g} is "
         "taken for rounding"

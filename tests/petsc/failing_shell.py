@@ -24,8 +24,8 @@ def main():
     ksp.pc.setPythonContext(OptimalPC())
     try:
         ksp.setUp()
-    except PETSc.Error as error:
-        sys.stdout.write(f"{error.__cause__}\n")
+    except (PETSc.Error, ValueError) as error:
+        sys.stdout.write(f"{error.__cause__ if isinstance(error, PETSc.Error) else error}\n")
 
 
 main()

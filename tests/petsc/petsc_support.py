@@ -27,6 +27,10 @@ WORLD = PETSc.COMM_WORLD.tompi4py()
 ROOT = Path(__file__).parents[2]
 SEARCH_PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 OURS = {"pc_type": "python", "pc_python_type": "optpc.petsc.OptimalPC"}
+AUTO = {**OURS, "pc_python_type": "optpc.petsc.AutoPC"}
+JACOBI = {"pc_type": "jacobi"}
+COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
+PC_FAILED = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
 
 
 def own(size, block=1):
@@ -62,6 +66,45 @@ class Products:
         self.mat.multTranspose(x, y)
 
 
+class WithDiagonal(Products):
+    def getDiagonal(self, _, d):
+        self.mat.getDiagonal(d)
+
+
+def converted(kind):
+    """A function that stores a Hermitian matrix as this type."""
+
+    def make(A):
+        mat = to_mat(A, block=2 if "baij" in kind else 1)
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return mat.convert(kind, PETSc.Mat())
+
+    return make
+
+
+def root(A):
+    return np.linalg.cholesky(A.toarray()).T
+
+
+def shifted_normal(A):
+    shift = np.linalg.eigvalsh(A.toarray())[0] / 2
+    mat = PETSc.Mat().createNormal(to_mat(root(A - shift * sp.identity(A.shape[0]))))
+    mat.shift(shift)
+    return mat
+
+
+STORED_TYPES = {
+    **{kind: converted(kind) for kind in ("aij", "baij", "sbaij", "dense")},
+    "normal": lambda A: PETSc.Mat().createNormal(to_mat(root(A))),
+    "normal hermitian": lambda A: PETSc.Mat().createNormalHermitian(to_mat(root(A))),
+    "transpose": lambda A: PETSc.Mat().createTranspose(to_mat(A)),
+    "nest": lambda A: PETSc.Mat().createNest([[to_mat(A)]]),
+}
+"""Ways to hand PETSc the entries of a real positive definite matrix."""
+if PETSc.Sys.getVersion() >= (3, 26):  # Version 3.18 cannot shift a normal matrix.
+    STORED_TYPES["shifted normal"] = shifted_normal
+
+
 def to_shell(A, context=Products):
     shell = PETSc.Mat().createPython(layout(A.shape), context(A))
     shell.setUp()
@@ -77,12 +120,16 @@ def whole_scaling(pc):
     proof = scaling.certificate
     if proof is not None:
         proof = replace(proof, low=whole(proof.low), high=whole(proof.high))
-    return replace(scaling, row=whole(scaling.row), col=whole(scaling.col), certificate=proof)
+    row, col = whole(scaling.row), whole(scaling.col)
+    phases = None if scaling.phases is None else whole(scaling.phases)
+    return replace(scaling, row=row, col=col, phases=phases, certificate=proof)
 
 
 @contextmanager
 def database(options):
+    """Set the options for a while, but for those that an enclosing block has set."""
     values = PETSc.Options()
+    options = {name: value for name, value in options.items() if not values.hasName(name)}
     for name, value in options.items():
         values[name] = value
     try:
@@ -129,13 +176,32 @@ def applied(pc, method="apply"):
     return whole(y.array_r)
 
 
+def as_array(pc, method="apply"):
+    """The whole of the operator that the PC applies."""
+    x, y = (pc.getOperators()[1].createVecRight() for _ in range(2))
+    columns = []
+    for unit in np.eye(x.getSize()):
+        x.array[:] = unit[slice(*x.getOwnershipRange())]
+        getattr(pc, method)(x, y)
+        columns.append(whole(y.array_r))
+    return np.transpose(columns)
+
+
+def viewed(ksp, tmp_path):
+    path = WORLD.bcast(tmp_path / "view.txt")
+    viewer = PETSc.Viewer().createASCII(str(path))
+    ksp.view(viewer)
+    viewer.destroy()
+    return WORLD.bcast(path.read_text() if WORLD.rank == 0 else None)
+
+
 @contextmanager
-def refused(match):
-    """Every rank gets the same error of ours."""
-    with pytest.raises(PETSc.Error) as caught:
+def refused(match, kind=ValueError):
+    """Every rank gets the same error of ours. petsc4py wraps it, but version 3.18 does not."""
+    with pytest.raises((PETSc.Error, kind)) as caught:
         yield
-    cause = caught.value.__cause__
-    assert isinstance(cause, ValueError), repr(cause)
+    cause = caught.value.__cause__ if caught.type is PETSc.Error else caught.value
+    assert isinstance(cause, kind), repr(cause)
     assert WORLD.allgather(str(cause)) == [str(cause)] * WORLD.size
     assert match in str(cause)
 

@@ -12,6 +12,8 @@ COLLECTIVE = [
     HERE / f"test_{name}.py"
     for name in (
         "distributed",
+        "auto_pc",
+        "like_jacobi",
         "solvers",
         "matrices",
         "sides",
@@ -32,7 +34,8 @@ def test_a_rank_with_no_rows():
     # More ranks than cores are very slow, so these are few.
     chosen = (
         "sweep_and_relax or column_norms or (get_the_inverse and minres) or gathers_a_small "
-        "or empty_column or each_rank_groups or (blocks and bjacobi) or (bad_entries and nan)"
+        "or empty_column or each_rank_groups or (blocks and bjacobi) or (bad_entries and nan) "
+        "or (inverse_of_the_blocks and aij) or says_what or (its_failure and auto)"
     )
     run_tests_on(3, *COLLECTIVE, "-k", chosen, seconds=300)
 
@@ -75,6 +78,19 @@ def test_the_c_demo(tmp_path):
     options = "-n 15 -python -pc_type python -pc_python_type optpc.petsc.OptimalPC -ksp_view"
     for ranks in (None, 2):
         assert_demo_worked(run(program, *options.split(), ranks=ranks, PETSC_DIR=str(home)))
+
+
+@pytest.mark.parametrize(("name", "option"), [("AutoPC", "solves"), ("OptimalPC", "rtol")])
+def test_help_lists_the_options_once(name, option):
+    script = (
+        "import sys, petsc4py; petsc4py.init(sys.argv); from petsc4py import PETSc; "
+        "pc = PETSc.PC().create(); pc.setOptionsPrefix('inner_'); pc.setFromOptions()"
+    )
+    options = "-help", "-inner_pc_type", "python", "-inner_pc_python_type", f"optpc.petsc.{name}"
+    output = run(sys.executable, "-c", script, *options, ranks=2)
+    for each in (option, "blocks", "on_failure"):
+        assert output.count(f"  -inner_pc_optpc_{each} <") == 1
+    assert ("pc_optpc_side" in output) == (name == "OptimalPC")
 
 
 def test_importing_does_not_start_petsc_before_the_program_does():

@@ -12,27 +12,22 @@ from petsc_support import (
     PETSc,
     applied,
     assert_solves,
+    converted,
     database,
     definite,
     general,
     make_ksp,
+    own,
     refused,
     solve,
     to_mat,
+    viewed,
     warns_on_first_rank,
     whole_scaling,
 )
 
 import optpc
-from optpc.petsc import OptimalPC
-
-
-def viewed(ksp, tmp_path):
-    path = WORLD.bcast(tmp_path / "view.txt")
-    viewer = PETSc.Viewer().createASCII(str(path))
-    ksp.view(viewer)
-    viewer.destroy()
-    return WORLD.bcast(path.read_text() if WORLD.rank == 0 else None)
+from optpc.petsc import AutoPC, OptimalPC
 
 
 def change_values(mat, A):
@@ -65,6 +60,49 @@ def test_a_warm_start_takes_fewer_rounds(tmp_path):
         rounds[update] = scaling.iterations
         assert "set-ups 2," in viewed(ksp, tmp_path)
     assert rounds["warm"] < min(rounds["first"], rounds["scratch"])
+
+
+@pytest.mark.parametrize("kind", ["aij", "baij", "sbaij", "dense"])
+def test_the_same_entries_cost_no_new_optimisation(kind, tmp_path):
+    A, steps = definite(), []
+    mat = converted(kind)(A)
+    ksp = make_ksp("cg", mat, context=OptimalPC(callback=steps.append, update="scratch"))
+    assert_solves(ksp, A)
+    count = len(steps)
+    mat.scale(1 / 2)
+    mat.scale(2)
+    assert_solves(ksp, A)
+    ksp.setOperators(converted(kind)(A))
+    assert_solves(ksp, A)
+    assert len(steps) == count > 0
+    assert "set-ups 1," in viewed(ksp, tmp_path)
+
+
+@pytest.mark.parametrize("make", [AutoPC, OptimalPC])
+@pytest.mark.parametrize("kind", ["aij", "baij", "sbaij", "dense"])
+def test_reading_the_matrix_causes_no_further_set_up(kind, make):
+    class Counting(make):
+        count = 0
+
+        def setUp(self, pc):
+            self.count += 1
+            super().setUp(pc)
+
+    A = definite()
+    ksp = make_ksp("cg", converted(kind)(A), context=(context := Counting()))
+    for _ in range(2):
+        assert_solves(ksp, A)
+    assert context.count == 1
+
+
+def test_a_pair_of_scales_as_the_start_of_a_gathered_matrix():
+    A = general()
+    best = optpc.optimal_scaling(A, side="both")
+    start = best.row[own(20)], best.col[own(20)]
+    ksp = make_ksp("gmres", to_mat(A), context=OptimalPC(side="both", start=start, maxiter=0))
+    with warns_on_first_rank("", optional=True):
+        ksp.setUp()
+    assert oracle.scaled_cond(A, whole_scaling(ksp.pc)) <= 1.001 * best.cond < best.cond_baseline
 
 
 @pytest.mark.parametrize("how", ["option", "reuse"])

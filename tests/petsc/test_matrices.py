@@ -3,16 +3,18 @@
 import numpy as np
 import oracle
 import pytest
-import scipy.sparse as sp
 from petsc_support import (
+    STORED_TYPES,
     PETSc,
     Products,
+    WithDiagonal,
     assert_solves,
     definite,
     general,
     make_ksp,
     own,
     refused,
+    root,
     to_mat,
     to_shell,
     whole,
@@ -21,35 +23,10 @@ from petsc_support import (
 
 from optpc.petsc import OptimalPC
 
-
-def converted(kind):
-    def make(A):
-        mat = to_mat(A, block=2 if "baij" in kind else 1)
-        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        return mat.convert(kind, PETSc.Mat())
-
-    return make
-
-
-def root(A):
-    return np.linalg.cholesky(A.toarray()).T
-
-
-def shifted_normal(A):
-    shift = np.linalg.eigvalsh(A.toarray())[0] / 2
-    mat = PETSc.Mat().createNormal(to_mat(root(A - shift * sp.identity(A.shape[0]))))
-    mat.shift(shift)
-    return mat
-
-
 TYPES = {
-    **{kind: converted(kind) for kind in ("aij", "baij", "sbaij", "dense")},
-    "normal": lambda A: PETSc.Mat().createNormal(to_mat(root(A))),
-    "shifted normal": shifted_normal,
+    **STORED_TYPES,
     "normal of a shell": lambda A: PETSc.Mat().createNormal(to_shell(root(A))),
-    "transpose": lambda A: PETSc.Mat().createTranspose(to_mat(A)),
     "transpose of a shell": lambda A: PETSc.Mat().createTranspose(to_shell(A)),
-    "nest": lambda A: PETSc.Mat().createNest([[to_mat(A)]]),
     "shell": to_shell,
 }
 
@@ -88,25 +65,29 @@ def test_types_under_lsqr(kind):
     oracle.assert_proven(A, whole_scaling(ksp.pc))
 
 
-def test_a_shell_is_asked_for_nothing_but_products():
-    asked = []
+@pytest.mark.parametrize("diagonal", ["missing", "zero", "raises"])
+def test_a_shell_needs_nothing_but_its_product(diagonal):
+    class Bare(Products):
+        multTranspose = None
 
-    class Watched(Products):
-        def getDiagonal(self, *_):
-            asked.append("getDiagonal")
+    def raises(*_):
+        raise NotImplementedError
 
-        def multTranspose(self, *_):
-            asked.append("multTranspose")
-
+    Bare.getDiagonal = {"missing": None, "zero": lambda *_: None, "raises": raises}[diagonal]
     A = definite()
-    assert_solves(make_ksp("cg", to_shell(A, Watched)), A)
-    assert not asked
+    ksp = make_ksp("cg", to_shell(A, Bare))
+    assert_solves(ksp, A)
+    oracle.assert_proven(A, whole_scaling(ksp.pc))
 
 
-def test_a_shell_with_a_known_diagonal_has_jacobi_as_its_baseline(monkeypatch):
+@pytest.mark.parametrize("known", ["as a keyword", "to the shell"])
+def test_a_shell_with_a_known_diagonal_has_jacobi_as_its_baseline(known, monkeypatch):
     monkeypatch.setattr("optpc.matrices.base.estimate_diagonal", None)
     A = definite()
-    ksp = make_ksp("cg", to_shell(A), context=OptimalPC(diagonal=A.diagonal()[own(24)]))
+    if known == "to the shell":
+        ksp = make_ksp("cg", to_shell(A, WithDiagonal))
+    else:
+        ksp = make_ksp("cg", to_shell(A), context=OptimalPC(diagonal=A.diagonal()[own(24)]))
     assert_solves(ksp, A)
     jacobi = A.toarray() / np.sqrt(np.outer(A.diagonal(), A.diagonal()))
     assert whole_scaling(ksp.pc).cond_baseline == pytest.approx(np.linalg.cond(jacobi), rel=1e-3)

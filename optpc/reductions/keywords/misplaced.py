@@ -37,7 +37,7 @@ def refuse_misplaced(A: Matrix, options: Options) -> None:
 def require_products_suffice(A: Matrix, options: Options) -> None:
     """Refuse what cannot be done without entries. A small operator has been read by now."""
     (m, n), is_operator = A.shape, isinstance(A, OperatorMatrix)
-    both = options.side == "both" and not isinstance(A, StoredMatrix)
+    both = options.side == "both" and not A.has_entries
     if both or (is_operator and options.side == "left" and m >= n):
         raise ValueError(
             f'side="{options.side}" needs the entries of this {m} x {n} A. Pass an array or a '
