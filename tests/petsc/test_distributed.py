@@ -71,7 +71,7 @@ def test_sweep_and_relax(dtype, monkeypatch):
     operator.relax(source[rows], rhs[rows], other, 1.5, 0.25)
     expected = 1.5 * source - 0.5 * old + 0.25 * (rhs - A @ source)
     np.testing.assert_allclose(whole(other), expected, **close)
-    assert len(set(calls)) == (0 if dtype == np.complex128 else 2)
+    assert len(set(calls)) == 2
 
 
 def test_each_rank_draws_its_own_numbers():
