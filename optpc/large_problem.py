@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from math import inf
 
@@ -10,9 +11,9 @@ import numpy as np
 from optpc.certificate import Certificate, lower_bound
 from optpc.linalg.arrays import Array, norms
 from optpc.linalg.lanczos import HIGH, Lanczos
-from optpc.linalg.lu import Inverse, Plan
+from optpc.linalg.lu import Factors, Inverse, Plan
 from optpc.linalg.operators import Operator, ProductOperator
-from optpc.linalg.pencil import Spectrum
+from optpc.linalg.pencil import Deadline, Spectrum, no_deadline
 from optpc.linalg.semidefinite import nonzero_ritz_values
 from optpc.linalg.threads import single_blas_thread
 from optpc.matrices import Matrix, StoredMatrix
@@ -20,7 +21,11 @@ from optpc.problem import Problem, mirrored
 
 # An inverse serves a measurement if a step of refinement changes a solution by less than this.
 _MOST_SOLVE_ERROR = 1e-4
-_FIRST_STEPS, _MOST_STEPS = 8, 3000
+# A residual above this share of the solution is the fault of the factors, and not of the matrix.
+_MOST_BACKWARD_ERROR = 1e-13
+_FIRST_STEPS, _MOST_STEPS = 8, 20_000
+# A measurement may go on for so many seconds past the time limit.
+_GRACE = 1.0
 # The Gram matrix is ours, in double precision, whatever the precision of the user's entries.
 _GRAM_NOISE = 1e-10
 
@@ -48,6 +53,7 @@ class LargeProblem(Problem):
         mirror: Array | None = None,
         plan: Plan | None = None,
         balance: tuple[Array, Array] | None = None,
+        out_of_time: Deadline = no_deadline,
     ) -> None:
         self.matrix, self.plan, self.steps, self.mirror = matrix, plan, steps, mirror
         self.shape, self.size = matrix.shape, matrix.global_shape[1]
@@ -55,11 +61,11 @@ class LargeProblem(Problem):
         # The eigenvalues are squares, so this is about twice the error of a singular value.
         self._tolerance = min(1e-3, rtol / 10)
         self._seed = int(rng.integers(2**62))
-        self._factored: tuple[Inverse, Array, Array] | None = None
+        self._out_of_time, self._seconds_to_factorize = out_of_time, 0.0
+        self._factored: tuple[Factors, Array, Array] | None = None
         if balance is not None:
             with single_blas_thread(), np.errstate(all="ignore"):
-                if not self._accurate_inverse(*balance):
-                    self._factored = None
+                self._factorize(*balance)
         self.baseline = self.spectrum(np.ones(self.shape[0]), np.ones(self.shape[1]))
 
     @property
@@ -118,8 +124,7 @@ class LargeProblem(Problem):
 
     def _measure(self, scaled: Matrix, row: Array, col: Array, steps: int | None) -> Spectrum:
         largest, high_done = self._norm(scaled.multiply, scaled.multiply_adjoint, steps)
-        is_accurate = self._accurate_inverse(row, col, scaled, refactor=steps is None)
-        inverse = self.inverse(row, col)
+        inverse, is_accurate = self._best_inverse(scaled, row, col, may_refactor=steps is None)
         solution = inverse.solve(scaled.random(self._random(), 1))
         size = float(norms(solution)[0])
         if not 0 < size < inf:
@@ -145,36 +150,51 @@ class LargeProblem(Problem):
         for _ in range(_MOST_STEPS):
             lanczos.advance(max(_FIRST_STEPS, lanczos.steps // 8))
             done = lanczos.has_converged(HIGH, self._tolerance)
-            if done or lanczos.steps >= (steps or _MOST_STEPS):
+            if done or lanczos.steps >= (steps or _MOST_STEPS) or self._out_of_time(_GRACE):
                 break
         return lanczos.ritz_value(HIGH) ** 0.5, done
 
-    def inverse(self, row: Array, col: Array) -> Inverse:
-        """The inverse of the scaled matrix, from the latest factors."""
+    def factors(self, row: Array, col: Array) -> Factors:
+        """The latest factors, as those of the scaled matrix."""
         assert self._factored is not None
         factors, factored_row, factored_col = self._factored
         return factors.scaled(row / factored_row, col / factored_col)
 
-    def _accurate_inverse(
-        self, row: Array, col: Array, scaled: Matrix | None = None, *, refactor: bool = True
-    ) -> bool:
-        """Whether `inverse` is accurate for these scales, with new factors if need be.
-
-        Rounding errors that were small under one scaling can be large under a very unlike one.
-        """
-        scaled = scaled or self.matrix.scaled(row, col)
-        if self.is_factored and self._solves(self.inverse(row, col), scaled):
-            return True
-        if not (refactor and self.plan and isinstance(scaled, StoredMatrix)):
-            return False
+    def _factorize(self, row: Array, col: Array) -> bool:
+        """Keep the factors of the scaled matrix, unless a diagonal block is all but singular."""
+        assert self.plan is not None
+        assert isinstance(self.matrix, StoredMatrix)
+        scaled, began = self.matrix.scaled(row, col), time.perf_counter()
         factors = self.plan.factorize(scaled.entries)
-        if factors is None or not self._solves(factors, scaled):
+        self._seconds_to_factorize = time.perf_counter() - began
+        if self.plan.form.count > 1:
+            scaled = scaled.with_entries(self.plan.form.split(scaled.entries)[0])
+        if factors is None or not self._tested(factors.blocks, scaled)[1]:
             return False
         self._factored = factors, row, col
         return True
 
-    def _solves(self, inverse: Inverse, scaled: Matrix) -> bool:
+    def _best_inverse(
+        self, scaled: Matrix, row: Array, col: Array, *, may_refactor: bool
+    ) -> tuple[Inverse, bool]:
+        """An inverse of the scaled matrix, and whether it is accurate.
+
+        Rounding errors that were small under one scaling can be large under a very unlike one.
+        """
+        inverse, is_accurate, is_stable = self._tested(self.factors(row, col).whole, scaled)
+        may_refactor = may_refactor and not self._out_of_time(-self._seconds_to_factorize)
+        if may_refactor and not (is_accurate or is_stable) and self._factorize(row, col):
+            return self._best_inverse(scaled, row, col, may_refactor=False)
+        return inverse, is_accurate
+
+    def _tested(self, inverse: Inverse, scaled: Matrix) -> tuple[Inverse, bool, bool]:
+        """The inverse, refined if need be; whether it is accurate; and whether it is stable."""
         rhs = scaled.random(self._random(), 1)
-        solution = inverse.solve(rhs)
-        correction = inverse.solve(rhs - scaled.multiply(solution))
-        return bool(norms(correction)[0] <= _MOST_SOLVE_ERROR * norms(solution)[0] < inf)
+        for solver in (inverse, inverse.refined(scaled.multiply, scaled.multiply_adjoint)):
+            solution = solver.solve(rhs)
+            residual, size = rhs - scaled.multiply(solution), norms(solution)[0]
+            is_accurate = norms(solver.solve(residual))[0] <= _MOST_SOLVE_ERROR * size < inf
+            is_stable = not norms(residual)[0] > _MOST_BACKWARD_ERROR * size
+            if is_accurate or is_stable:
+                break
+        return solver, bool(is_accurate), is_stable

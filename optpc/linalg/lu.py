@@ -3,6 +3,8 @@
 A sparse matrix has two possible plans. With partial pivoting in COLAMD's order, the factors lie
 within the Cholesky factor of Aᴴ A (George and Ng, SIAM J. Sci. Stat. Comput. 8, 1987). With
 pivots on the diagonal, they lie within that of A + Aᴴ, which is mostly far smaller.
+
+Of a reducible matrix only the diagonal blocks are factorised.
 """
 
 from __future__ import annotations
@@ -17,14 +19,16 @@ from typing import Any, cast
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
-from scipy.sparse.csgraph import maximum_bipartite_matching, reverse_cuthill_mckee
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg import kernels
 from optpc.linalg.arrays import Array, DenseOrSparse, scale_rows
 from optpc.linalg.cholesky import attempt, minimum_degree_order
+from optpc.linalg.matching import large_diagonal
 from optpc.linalg.memory import fits, reserve_held, usable_bytes
+from optpc.linalg.triangular_form import TriangularForm, substitution, triangular_form
 
 _BYTES_PER_FILL = 60
 # SuperLU starts by reserving 30 times the entries of the matrix, counted in a 32-bit integer.
@@ -44,8 +48,6 @@ _ALWAYS_ORDERED, _GAIN_OVER_ENVELOPE = 200_000, 300
 # A pivot leaves the diagonal if it is below this share of its column. That is rare, so the
 # forecast holds.
 _PIVOT_THRESHOLD = 1e-3
-# The diagonal is sought among entries of these shares of the largest, and then among all.
-_LARGE_SHARES = (0.1, 0.01, 1e-4)
 
 Solve = Callable[[Array], Array]
 
@@ -65,6 +67,28 @@ class Inverse:
             lambda block: scale_rows(before, self.solve_adjoint(scale_rows(after, block))),
         )
 
+    def refined(self, multiply: Solve, multiply_adjoint: Solve) -> Inverse:
+        """With a step of iterative refinement, after which each row has a small residual."""
+
+        def refine(solve: Solve, product: Solve, block: Array) -> Array:
+            solution = solve(block)
+            return cast(Array, solution + solve(block - product(solution)))
+
+        return Inverse(
+            partial(refine, self.solve, multiply),
+            partial(refine, self.solve_adjoint, multiply_adjoint),
+        )
+
+
+@dataclass(frozen=True)
+class Factors:
+    whole: Inverse
+    blocks: Inverse
+    """The inverse of the diagonal blocks alone."""
+
+    def scaled(self, row: Array, col: Array) -> Factors:
+        return Factors(self.whole.scaled(row, col), self.blocks.scaled(row, col))
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -76,32 +100,50 @@ class Plan:
     rows: Array
     columns: Array
     """The order of elimination."""
+    form: TriangularForm
     threshold: float = 1.0
 
-    def factorize(self, matrix: DenseOrSparse) -> Inverse | None:
+    def factorize(self, matrix: DenseOrSparse) -> Factors | None:
         """None if a pivot is exactly zero, or memory runs out."""
         if not sp.issparse(matrix):
-            return _dense_inverse(matrix)
-        ordered = _as_csc(matrix[self.rows][:, self.columns])
+            inverse = _dense_inverse(matrix)
+            return inverse and Factors(inverse, inverse)
         try:
-            return attempt(partial(self._sparse_inverse, ordered), own_thread=False)
+            return attempt(partial(self._sparse_factors, matrix), own_thread=False)
         except NotPositiveDefiniteError:
             return None
 
-    def _sparse_inverse(self, ordered: DenseOrSparse) -> Inverse:
-        options = {"SymmetricMode": self.threshold < 1, "Equil": False}
-        with reserve_held():
-            lu = splu(ordered, "NATURAL", self.threshold, relax=1, options=options)
+    def _sparse_factors(self, matrix: DenseOrSparse) -> Factors:
+        rows, columns, form = self.rows, self.columns, self.form
+        ordered = replace(form, of_row=form.of_row[rows], of_column=form.of_column[columns])
+        inside, between = ordered.split(matrix[rows][:, columns])
+        lu = _superlu(inside, self.threshold)
+        row_places, column_places = _places(rows), _places(columns)
+        blocks = _sparse_inverse(lu, row_places, column_places, matrix.dtype)
+        if not between.nnz:
+            return Factors(blocks, blocks)
+        system, of_rhs, of_solution = substitution(lu, between, ordered.of_column)
+        places = of_rhs[row_places], of_solution[column_places]
+        return Factors(_sparse_inverse(_superlu(system, 0), *places, matrix.dtype), blocks)
 
-        def solve(rows: Array, columns: Array, trans: str, block: Array) -> Array:
-            solution = np.empty(block.shape, ordered.dtype)
-            solution[columns] = lu.solve(block[rows], trans)
-            return solution
 
-        return Inverse(
-            partial(solve, self.rows, self.columns, "N"),
-            partial(solve, self.columns, self.rows, "H"),
-        )
+def _superlu(ordered: DenseOrSparse, threshold: float) -> Any:
+    options = {"SymmetricMode": threshold < 1, "Equil": False}
+    with reserve_held():
+        return splu(_as_csc(ordered), "NATURAL", threshold, relax=1, options=options)
+
+
+def _sparse_inverse(lu: Any, of_rows: Array, of_columns: Array, dtype: np.dtype[Any]) -> Inverse:
+    """The arrays give the place of each row and column in the system that `lu` solves."""
+
+    def solve(of_rhs: Array, of_solution: Array, trans: str, block: Array) -> Array:
+        rhs = np.zeros((lu.shape[0], *block.shape[1:]), dtype)
+        rhs[of_rhs] = block
+        return np.ascontiguousarray(lu.solve(rhs, trans)[of_solution])
+
+    return Inverse(
+        partial(solve, of_rows, of_columns, "N"), partial(solve, of_columns, of_rows, "H")
+    )
 
 
 def _dense_inverse(matrix: Array) -> Inverse | None:
@@ -127,7 +169,8 @@ def plan_lu(matrix: DenseOrSparse, most_flops: float = inf) -> Plan | None:
     plan: Plan | None = None
     if not sp.issparse(matrix):
         if fits(3 * matrix.nbytes):
-            plan = Plan(2 * n**3 / 3 / _DENSE_SPEEDUP, float(n) ** 2, np.arange(n), np.arange(n))
+            flops, order = 2 * n**3 / 3 / _DENSE_SPEEDUP, np.arange(n)
+            plan = Plan(flops, float(n) ** 2, order, order, TriangularForm.one_block(n))
     elif matrix.nnz <= min(_MOST_ENTRIES, most_flops / _FLOPS_TO_ORDER):
         plan = _sparse_plan(matrix, most_flops / dearer)
     if plan is None or not dearer * plan.flops <= most_flops or plan.flops == inf:
@@ -139,12 +182,18 @@ def _sparse_plan(matrix: DenseOrSparse, most_flops: float) -> Plan | None:
     matched, n = large_diagonal(matrix), matrix.shape[0]
     if matched is None:
         return None
-    pattern = _dominant(matrix[matched])
+    form = triangular_form(matrix, matched)
+    inside, between = form.split(matrix)
+    pattern = _dominant(inside[matched])
     symmetric = sp.csr_array(pattern + pattern.T)
 
     def planned(graph: DenseOrSparse, order: Array, threshold: float, limit: float) -> Plan:
         flops, fill = _cost(graph, order, limit)
-        return Plan(flops, fill, matched[order], order, threshold)
+        if between.nnz:
+            # The substitution through the blocks takes a second copy of the factors.
+            is_small = fill + matrix.nnz <= _MOST_ENTRIES and fits(2 * _BYTES_PER_FILL * fill)
+            flops += _FLOPS_PER_FILL * fill if is_small else inf
+        return Plan(flops, fill, matched[order], order, form, threshold)
 
     if n > _ALWAYS_ORDERED:
         widths = _envelope(symmetric, reverse_cuthill_mckee(symmetric, symmetric_mode=True))
@@ -160,24 +209,8 @@ def _sparse_plan(matrix: DenseOrSparse, most_flops: float) -> Plan | None:
             plans.append(planned(symmetric, better, _PIVOT_THRESHOLD, most_flops))
         plans.append(planned(_stars(pattern, order), order, 1.0, most_flops))
     # The forecast for partial pivoting is a bound, which is typically twice the true fill.
-    affordable = [plan for plan in plans if plan.flops <= most_flops]
+    affordable = [plan for plan in plans if plan.flops <= most_flops and plan.flops < inf]
     return min(affordable, key=lambda p: p.fill / (2 if p.threshold == 1 else 1), default=None)
-
-
-def large_diagonal(matrix: DenseOrSparse) -> Array | None:
-    """An order of the rows that puts large entries on the diagonal. None if zeros must remain."""
-    sizes = sp.csr_matrix(abs(matrix))
-    peak, least = sizes.data.max(initial=0), sizes.diagonal().min()
-    if least > _LARGE_SHARES[1] * peak:
-        return np.arange(matrix.shape[0])
-    for share in (*_LARGE_SHARES, 0):
-        if least > share * peak:
-            return np.arange(matrix.shape[0])
-        large = sizes > share * peak
-        large.indices, large.indptr = _as_intc(large.indices, large.indptr)
-        if (rows := maximum_bipartite_matching(large, perm_type="row")).min() >= 0:
-            return cast(Array, rows)
-    return None
 
 
 def _as_intc(*arrays: Array) -> list[Array]:

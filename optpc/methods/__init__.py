@@ -84,7 +84,11 @@ METHODS = _Table(
         # The defaults.
         "auto": Method("auto", SIDES, distributed=True, large=True, threaded=True),
         "low-rank": Method(
-            "low_rank", (*_COLUMNS, "both"), distributed=True, inverting="two_sided.power_iteration"
+            "low_rank",
+            (*_COLUMNS, "both"),
+            distributed=True,
+            large=True,
+            inverting="two_sided.power_iteration",
         ),
         "interior-point": Method("interior_point", SIDES, threaded=True),
         # The paper's.

@@ -19,6 +19,7 @@ from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.reductions import read, reduce
 from optpc.reductions.keywords.start import as_start
+from optpc.reductions.posing.large import ReducedToLarge
 from optpc.reductions.posing.range_certificate import ProvenInRange
 from optpc.reductions.posing.reduced import Reduced
 from optpc.reductions.shift import shifted
@@ -33,6 +34,8 @@ _BOUND_TOLERANCE = 1e-4
 _SCATTER = 3
 # Up to this many operations the singular values come from LAPACK, and past it from Lanczos.
 _DENSE_FLOPS = 1e9
+# So many seconds leave memory as the only limit to an LU factorisation.
+_NO_HURRY = 1e9
 
 
 @dataclass(frozen=True, repr=False)
@@ -111,6 +114,9 @@ def verify(A: Any, scaling: Scaling) -> Verification:
     if scaling.side == "symmetric" and scaling.phases is not None:
         options = replace(options, chosen_for="scaling")
     run = Run(rtol=3e-3, rng=options.generator())
+    if scaling.side == "both" and scaling.rank is not None:
+        # A measured cond needs the factors again, however long they took.
+        run.time_limit = _NO_HURRY
     matrix = as_matrix(A, one_pass=True)
     chain = read(matrix, options, run)
     if fault := _misfit(scaling, chain.shape):
@@ -119,7 +125,10 @@ def verify(A: Any, scaling: Scaling) -> Verification:
         if isinstance(scaling, BlockScaling):
             return _verify_blocks(matrix, scaling, BlockSpace(chain, options, run), options, run)
         reduced = reduce(chain, options, run)
-        if scaling.side == "both" and reduced.rank is None and scaling.rank is not None:
+        if isinstance(reduced, ReducedToLarge) and scaling.rank not in (None, reduced.rank):
+            if reduced.problem.shape == (scaling.rank, scaling.rank):
+                fault = f"rank is reported as {scaling.rank}, and A is singular or nearly so"
+                return Verification(nan, 1.0, (fault,))
             # Only an SVD can have found that rank, and a dense method asks for one again.
             reduced = reduce(chain, replace(options, method="interior-point"), run)
         if not isinstance(source := reduced.chain.described, StoredMatrix):

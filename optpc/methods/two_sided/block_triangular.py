@@ -12,9 +12,10 @@ from graphlib import TopologicalSorter
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components
 
 from optpc.linalg.arrays import Array
+from optpc.linalg.matching import maximum_matching
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def _strongly_connected_blocks(pattern: Array) -> list[Block]:
     if pattern.all():
         return whole
     sparse = sp.csr_matrix(pattern)
-    column_of = maximum_bipartite_matching(sparse, perm_type="column")
+    column_of = maximum_matching(sparse)
     unmatched = column_of < 0
     if m - unmatched.sum() < n:
         return whole

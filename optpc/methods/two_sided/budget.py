@@ -1,10 +1,11 @@
 """How much work side "both" may take. It is counted, so that it is alike on every machine.
 
-Only a time limit can lower it further.
+Only a time limit changes that.
 """
 
 from __future__ import annotations
 
+from optpc.linalg.lu import Plan
 from optpc.linalg.speed import seconds_for
 from optpc.matrices import Matrix
 from optpc.methods.support.run import Run
@@ -12,10 +13,16 @@ from optpc.methods.support.run import Run
 # Each pair is for an ordinary run, and for a hurried one.
 # An interior-point step on a dense matrix: about ten seconds, or a hundredth.
 _STEP_FLOPS = (5e11, 3e8)
-# A sparse LU factorisation: about ten seconds, or a third of one.
-_LU_FLOPS = (5e10, 1.5e9)
+# A sparse LU factorisation: about twenty seconds, or a third of one.
+_LU_FLOPS = (1e11, 1.5e9)
 # The entries that one equilibration or one estimate of cond may pass over.
 _CHEAP_ENTRIES = (2e8, 3e7)
+# The entries that the rounds of a hurried run may pass over, which takes half a second.
+_HURRIED_ENTRIES = 3e7
+# A round passes over the factors, and over as many entries again for each entry and row of A.
+_PASSES_OVER_MATRIX, _PASSES_OVER_ROWS = 4, 50
+# Fewer rounds than this rarely reach the optimum.
+_FEWEST_ROUNDS = 32
 
 _LEAST_STEPS, _MOST_STEPS = 20, 300
 _ENTRIES_PER_ROW = 5
@@ -29,11 +36,17 @@ def most_step_flops(run: Run) -> float:
 
 
 def most_lu_flops(run: Run) -> float:
-    most = _LU_FLOPS[run.hurried]
-    if run.time_limit is None:
-        return most
+    if run.hurried or run.time_limit is None:
+        return _LU_FLOPS[run.hurried]
     seconds = _LU_SHARE * max(run.time_limit - run.seconds, 0)
-    return min(most, max(_LU_FLOPS[True], seconds / seconds_for(_LU_SLOWNESS)))
+    return max(_LU_FLOPS[True], seconds / seconds_for(_LU_SLOWNESS))
+
+
+def hurried_rounds(A: Matrix, plan: Plan) -> int:
+    """How many rounds of the power iteration a hurried run gets. Zero if too few to be of use."""
+    entries = plan.fill + _PASSES_OVER_MATRIX * A.entry_count + _PASSES_OVER_ROWS * A.rows
+    rounds = int(_HURRIED_ENTRIES / entries)
+    return rounds if rounds >= _FEWEST_ROUNDS else 0
 
 
 def cheap_steps(A: Matrix, run: Run) -> int:

@@ -25,18 +25,19 @@ from optpc.reductions.chain import Chain
 from optpc.reductions.deflate import numerical_rank, rank_of_system
 from optpc.reductions.drop_empty import DropEmpty
 from optpc.reductions.posing.dense import ReducedToDense, mirror_of
-from optpc.reductions.posing.large import ReducedToLarge, large_problem
+from optpc.reductions.posing.large import SVDS_TO_POSE, ReducedToLarge, large_problem
 from optpc.reductions.posing.reduced import RANK_TOLERANCE, Reduced
 from optpc.reductions.posing.singular_both import SingularBoth, TruncatedProblem
 from optpc.reductions.precision import highest_floor
 from optpc.reductions.transpose import take_adjoint
 from optpc.spelling import option
 
-# Before its first round a dense problem takes about this many SVDs, and a singular one more.
-_SVDS_TO_POSE = 4
-# A sparse matrix is made dense only if that takes this share of the budget for a step, and so
-# many entries, at most.
-_SHARE_FOR_SPARSE, _MOST_DENSIFIED = 0.2, 3e7
+# A sparse matrix is made dense only up to so many entries.
+_MOST_DENSIFIED = 3e7
+# A matrix that stores more than this share of its entries counts as dense.
+_DENSE_SHARE = 0.3
+# Past this order a square sparse matrix is quicker on its LU factors, down to this rtol.
+_ALWAYS_DENSE, _MANY_DIGITS = 300, 1e-4
 
 
 def pose_both(chain: Chain, norms: Array, options: Options, run: Run) -> Reduced:
@@ -62,14 +63,29 @@ def pose_both(chain: Chain, norms: Array, options: Options, run: Run) -> Reduced
     is_wide = m < n or (m == n and chain.shape[0] < chain.shape[1])
     if is_wide and isinstance(A, StoredMatrix) and (dense or m == n):
         chain, core, row, col = take_adjoint(chain), core.adjoint, col, row
-    if not dense:
+    if not dense or _tries_factors_first(core, options):
         problem = large_problem(core, mirror_of((row, col)) if hermitian else None, run)
-        return ReducedToLarge(problem, scaled_to(chain, core, row, col))
+        # In single precision a matrix may be singular, though its factors are accurate.
+        is_regular = problem.is_factored and not problem.baseline.cond * highest_floor(chain) >= 1
+        if is_regular or not dense:
+            return ReducedToLarge(problem, scaled_to(chain, core, row, col), may_densify=dense)
     reduced = _pose(chain, np.ascontiguousarray(core.to_dense()), row, col)
     if isinstance(reduced, SingularBoth):
         _require_no_inverse(method, "is singular")
     reduced.hermitian = hermitian
     return reduced
+
+
+def _is_dense(A: Matrix) -> bool:
+    return A.entry_count > _DENSE_SHARE * A.global_shape[0] * A.global_shape[1]
+
+
+def _tries_factors_first(A: Matrix, options: Options) -> bool:
+    """For a matrix that the dense methods could take. Only they are exact under `max_spread`."""
+    m, n = A.shape
+    is_sparse = m == n > _ALWAYS_DENSE and not _is_dense(A)
+    is_plain = options.spread_limit == inf and options.rtol >= _MANY_DIGITS
+    return is_sparse and is_plain and METHODS[options.method].large
 
 
 def _takes_dense_methods(A: Matrix, method: str, run: Run) -> bool:
@@ -87,18 +103,15 @@ def _takes_dense_methods(A: Matrix, method: str, run: Run) -> bool:
             f"{option('method', method)} works on a dense copy of A, and for {m} x {n} that",
             f"Use {option('method', 'auto')}, which keeps A as it is.",
         )
-        return run.has_time_for(_SVDS_TO_POSE * svd_flops(m, n, A.dtype))
+        return run.has_time_for(SVDS_TO_POSE * svd_flops(m, n, A.dtype))
     if not (isinstance(A, StoredMatrix) and fits(needed)):
         return False
-    most = budget.most_step_flops(run)
-    if not isinstance(A, DenseMatrix):
-        if m * n > _MOST_DENSIFIED:
-            return False
-        most *= 1 if run.hurried else _SHARE_FOR_SPARSE
+    is_dense = _is_dense(A)
+    if not is_dense and m * n > _MOST_DENSIFIED:
+        return False
     flops = max(first_step_flops("both", max(m, n), min(m, n), A.dtype), svd_flops(m, n, A.dtype))
-    if m == n and isinstance(A, DenseMatrix) and not run.hurried:
-        most = inf
-    return flops <= most and run.has_time_for(_SVDS_TO_POSE * svd_flops(m, n, A.dtype))
+    most = inf if m == n and is_dense and not run.hurried else budget.most_step_flops(run)
+    return flops <= most and run.has_time_for(SVDS_TO_POSE * svd_flops(m, n, A.dtype))
 
 
 def _pose(chain: Chain, core: Array, row: Array, col: Array) -> ReducedToDense:
