@@ -72,7 +72,7 @@ class Inverse:
 
         def refine(solve: Solve, product: Solve, block: Array) -> Array:
             solution = solve(block)
-            return cast(Array, solution + solve(block - product(solution)))
+            return solution + solve(block - product(solution))
 
         return Inverse(
             partial(refine, self.solve, multiply),
@@ -107,7 +107,7 @@ class Plan:
         """None if a pivot is exactly zero, or memory runs out."""
         if not sp.issparse(matrix):
             inverse = _dense_inverse(matrix)
-            return inverse and Factors(inverse, inverse)
+            return None if inverse is None else Factors(inverse, inverse)
         try:
             return attempt(partial(self._sparse_factors, matrix), own_thread=False)
         except NotPositiveDefiniteError:

@@ -63,7 +63,7 @@ def _strongly_connected_blocks(pattern: Array) -> list[Block]:
     # The overdetermined part is what alternating paths reach from the unmatched rows. Its edges
     # go both ways in the graph, so that each connected piece of it stays one block.
     tall = unmatched
-    while (reached := unmatched | pattern[tall].any(axis=0)[column_of]).sum() > tall.sum():
+    while (reached := unmatched | (pattern[tall].sum(axis=0) > 0)[column_of]).sum() > tall.sum():
         tall = reached
     column_of[unmatched] = pattern[unmatched].argmax(axis=1)
     rows, columns = sparse.nonzero()
