@@ -5,7 +5,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from math import inf, log10
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse.linalg as sla
@@ -20,6 +20,18 @@ from optpc.reductions.signs import is_hermitian, jacobi_scales
 _PRODUCTS, _RESTART, _TOLERANCE = 240, 20, 1e-8
 # Jacobi is preferred where the scaling needs this many times its products for a digit.
 _MOST_LOSS = 1.2
+# Restarted GMRES can start well and then stall: so much of its residual outlasts half the trial.
+_STALLED = 0.9
+
+
+class _Trial(NamedTuple):
+    products_per_digit: float
+    """Infinite unless the true residual falls by half a digit at least."""
+    stalled: bool = False
+
+    def loses_to(self, other: _Trial) -> bool:
+        slower = self.products_per_digit > _MOST_LOSS * other.products_per_digit
+        return slower or (self.stalled and not other.stalled)
 
 
 def jacobi_if_quicker(reduced: Reduced, answer: Candidate, run: Run) -> Candidate:
@@ -62,16 +74,15 @@ def _lost_trial(A: Matrix, ours: Array, jacobi: Array, diagonal: Array, run: Run
     if A.dtype.kind != "c" and is_hermitian(A, diagonal):
         solvers["MINRES"] = sla.minres, {"maxiter": _PRODUCTS}
     for name, (solve, limits) in solvers.items():
-        cost = _products_per_digit(A, b, jacobi, solve, limits)
-        if cost < inf and (
-            run.out_of_time() or _products_per_digit(A, b, ours, solve, limits) > _MOST_LOSS * cost
+        theirs = _trial(A, b, jacobi, solve, limits)
+        if theirs.products_per_digit < inf and (
+            run.out_of_time() or _trial(A, b, ours, solve, limits).loses_to(theirs)
         ):
             return name
     return ""
 
 
-def _products_per_digit(A: Matrix, b: Array, M: Array, solve: Any, limits: dict[str, int]) -> float:
-    """Infinite unless the true residual falls by half a digit at least."""
+def _trial(A: Matrix, b: Array, M: Array, solve: Any, limits: dict[str, Any]) -> _Trial:
     products = 0
     # The solvers square their vectors, so both A M and b are brought near to one.
     b = b / (norms(b[:, None])[0] or 1)
@@ -87,9 +98,22 @@ def _products_per_digit(A: Matrix, b: Array, M: Array, solve: Any, limits: dict[
         sla.LinearOperator(A.shape, product, dtype=A.dtype)
         for product in (multiply, lambda x: M * x.reshape(-1))
     )
+    cycles: list[float] = []
+
+    def residual_of(x: Array) -> float:
+        return float(norms((b - A.multiply(x))[:, None])[0])
+
+    if solve is sla.gmres:
+        limits = limits | {
+            "callback_type": "x",
+            "callback": lambda x: cycles.append(residual_of(x)),
+        }
     try:
-        x = solve(system, b, M=preconditioner, rtol=_TOLERANCE, **limits)[0]
-        residual = norms((b - A.multiply(x))[:, None])[0]
+        residual = residual_of(solve(system, b, M=preconditioner, rtol=_TOLERANCE, **limits)[0])
     except (ValueError, np.linalg.LinAlgError):  # The iteration broke down.
-        return inf
-    return products / -log10(max(residual, _TOLERANCE)) if residual < 0.3 else inf
+        return _Trial(inf)
+    halfway = cycles[len(cycles) // 2 - 1] if len(cycles) > 1 else inf
+    return _Trial(
+        products / -log10(max(residual, _TOLERANCE)) if residual < 0.3 else inf,
+        stalled=residual > max(_STALLED * halfway, _TOLERANCE),
+    )

@@ -185,3 +185,10 @@ def test_a_true_asymmetry_is_not_taken_for_rounding(rng):
     with pytest.raises(ValueError, match="not Hermitian"):
         optpc.optimal_scaling(A)
     assert "Hermitian part" in optpc.optimal_scaling(computed_inverse(rng)).status
+
+
+def test_jacobi_is_kept_where_gmres_starts_well_and_then_stalls(suitesparse):
+    A = suitesparse("Pd")
+    b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
+    for M in (diagonal(1 / A.diagonal()), optpc.OptimalPreconditioner(A)):
+        assert sla.gmres(A, b, M=M, rtol=1e-6, maxiter=200)[1] == 0
