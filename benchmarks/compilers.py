@@ -16,6 +16,7 @@ from optpc.blocks import block_jacobi, checked_groups
 from optpc.linalg import kernels
 from optpc.linalg.arrays import LANES, empty_block
 from optpc.linalg.cholesky import sparse_inverse
+from optpc.linalg.lanczos import Lanczos
 from optpc.matrices.sparse import SparseMatrix
 from optpc.methods.block_low_rank.rotations import Bases
 from optpc.solvers.chebyshev import Polynomial, panel_operator
@@ -51,9 +52,8 @@ def jobs(A, corner):
         return result
 
     def lanczos(operator):
-        scale, state = np.ones(operator.rows), np.zeros((4, operator.rows), A.dtype)
-        state[0] = operator.rows**-0.5
-        return lambda: operator.lanczos(scale, state, 10)
+        run = Lanczos(operator, np.ones(operator.rows), np.random.default_rng(0))
+        return lambda: run.advance(10)
 
     def sweep(dtype):
         source, old, ahead = (block(LANES, dtype=dtype) for _ in range(3))
@@ -73,6 +73,7 @@ def jobs(A, corner):
         "sweep, double": sweep(A.dtype),
         "relaxation": call(matrix.relax, *(block(LANES, dtype=single) for _ in range(3)), 1, 0.1),
         "Lanczos": lanczos(matrix),
+        "factorisation": call(sparse_inverse, corner),
         "factor solve, 1": call(inverse.multiply, block(rows=inverse.rows)),
         "factor solve, 8": call(inverse.multiply, block(LANES, rows=inverse.rows)),
         "polynomial, 1": call(polynomial, block()),

@@ -16,10 +16,11 @@ import scipy.linalg as sl
 
 from optpc.certificate import Certificate, Side, lower_bound
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.arrays import EPSILON, Array, squared_row_norms
+from optpc.linalg.arrays import EPSILON, Array
 from optpc.linalg.dense import FactoredOperator, cholesky
 from optpc.linalg.operators import ALONE, Operator, Processes
 from optpc.linalg.pencil import Deadline, Pencil, Spectrum, no_deadline
+from optpc.linalg.rows import mix_rows, row_squares
 from optpc.linalg.threads import single_blas_thread
 
 # Up to this size a dense eigensolver is as quick as Lanczos, and exact.
@@ -130,14 +131,14 @@ class OperatorProblem(Problem):
 
     def inverse_iteration(self, diagonal: Array, guess: Array) -> Array:
         """A step towards the lowest eigenvectors of the pencil (M, diag(diagonal))."""
-        return self.pencil.solve(diagonal[:, None] * guess, guess)
+        return self.pencil.solve(mix_rows(diagonal, guess), guess)
 
     def round_bound(self, proof: Certificate, low_energy: float) -> float:
         """The bound on the cond of M from blocks with equal row norms, given tr(Uᴴ M U)."""
         return self.operator.energy(proof.high) / low_energy
 
     def bound(self, certificate: Certificate) -> float:
-        low, high = squared_row_norms(certificate.low), squared_row_norms(certificate.high)
+        low, high = row_squares(certificate.low), row_squares(certificate.high)
         used = high > 0
         least = self.processes.min(float((low[used] / high[used]).min(initial=inf)))
         top, bottom = self.operator.energy(certificate.high), self.operator.energy(certificate.low)

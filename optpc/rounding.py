@@ -17,7 +17,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.certificate import Certificate, Side, least, total
-from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse
+from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, inner
+from optpc.linalg.rows import row_squares
 from optpc.matrices import StoredMatrix
 
 Form: TypeAlias = Side | Literal["semidefinite"]
@@ -25,6 +26,8 @@ Form: TypeAlias = Side | Literal["semidefinite"]
 
 # NumPy sums a vector in pairs, so each term meets at most this many roundings.
 _ROUNDINGS_IN_A_SUM = 64
+# Between this and its reciprocal, a sum of squares has lost nothing to the range of the numbers.
+_SAFE = 1e250
 
 
 def rigorous_bound(A: StoredMatrix, side: Form, proof: Certificate, enough: float) -> float:
@@ -32,7 +35,10 @@ def rigorous_bound(A: StoredMatrix, side: Form, proof: Certificate, enough: floa
 
     Double precision is used if it proves `enough`.
     """
-    sizes = A.with_entries(abs(A.entries))
+    sizes = A.magnitudes()
+    with np.errstate(all="ignore"):
+        if side == "symmetric" and (bound := _by_row_norms(A, sizes, proof)) >= max(enough, 1):
+            return bound
     reach = [sizes.multiply(np.abs(block)) for block in (proof.low, proof.high)]
     with np.errstate(all="ignore"):
         bound = _bound(A.multiply, EPSILON, _longest_row(A.entries), reach, side, proof)
@@ -40,6 +46,32 @@ def rigorous_bound(A: StoredMatrix, side: Form, proof: Certificate, enough: floa
             return bound
         entries = A.entries.astype(np.result_type(A.dtype, np.longdouble))
         return _bound(entries.dot, extended, _longest_row(entries), reach, side, proof)
+
+
+def _by_row_norms(A: StoredMatrix, sizes: StoredMatrix, proof: Certificate) -> float:
+    """The symmetric bound for little more than its two products, or 0.
+
+    With r the norms of the rows of U, tr(|U|ᵀ |A| |U|) is at most rᵀ |A| r.
+    """
+    low, high = row_squares(proof.low), row_squares(proof.high)
+    if not all(part.min() > 1 / _SAFE and part.max() < _SAFE for part in (low, high)):
+        return 0.0
+    ratio, radii = float((low / high).min()), np.sqrt(low)
+    reach = (_longest_row(A.entries) + 4) * float(radii @ sizes.multiply(radii))
+    if not 1 / _SAFE < reach < _SAFE:
+        return 0.0
+
+    def energy(block: Array, squares: Array) -> tuple[float, float]:
+        """With the most that BLAS can lose, which adds in any order."""
+        image = A.multiply(block)
+        lengths = np.sqrt(squares) * np.sqrt(row_squares(image) + np.finfo(float).tiny)
+        return inner(block, image), 2 * image.size * EPSILON * float(lengths.sum())
+
+    below = sum(energy(proof.low, low)) + EPSILON * reach
+    above, doubt = energy(proof.high, high)
+    bound = (ratio * (above - doubt) - EPSILON * reach) / below if below > 0 else 0.0
+    bound *= 1 - (4 * proof.low.shape[1] + 4 * proof.high.shape[1] + 16) * EPSILON
+    return bound if np.isfinite(bound) else 0.0
 
 
 def _longest_row(entries: DenseOrSparse) -> int:

@@ -1,4 +1,4 @@
-"""The inverse of a sparse positive definite matrix, from SuperLU in its symmetric mode.
+"""The inverse of a sparse positive definite matrix, by `supernodal` or else by SuperLU.
 
 Without pivoting, its LU factorisation is the Cholesky factorisation L D Lᴴ. See X. S. Li, "An
 overview of SuperLU: algorithms, implementation, and user interface", ACM TOMS 31 (2005).
@@ -16,9 +16,10 @@ from scipy.sparse.linalg import spilu, splu
 
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg import kernels
-from optpc.linalg.arrays import LANES, Array, DenseOrSparse, empty_block
+from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.linalg.memory import reserve_held
 from optpc.linalg.operators import Operator
+from optpc.linalg.supernodal import Elimination, dense_row_length
 from optpc.linalg.threads import interruptibly
 
 _MINIMUM_DEGREE = "MMD_AT_PLUS_A"
@@ -61,7 +62,7 @@ def _as_csc(matrix: DenseOrSparse) -> DenseOrSparse:
 
 def _dense_rows(matrix: DenseOrSparse) -> Array:
     """The rows that would make minimum degree take quadratic time."""
-    return cast(Array, np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5)
+    return cast(Array, np.diff(matrix.indptr) > dense_row_length(matrix.shape[0]))
 
 
 def minimum_degree_order(matrix: DenseOrSparse) -> Array | None:
@@ -82,34 +83,35 @@ def minimum_degree_order(matrix: DenseOrSparse) -> Array | None:
     return attempt(order, own_thread=len(kept) > _INTERRUPTIBLE_ROWS)
 
 
-def _factorize(matrix: DenseOrSparse, order: Array | None) -> tuple[Any, Array]:
-    """SuperLU's factors of the matrix in this order, or in its own, and their pivots."""
+def _factorize(matrix: DenseOrSparse, order: Array | None) -> Any:
+    """SuperLU's factors of the matrix in this order, or in its own."""
     ordered = matrix if order is None else matrix[order][:, order]
     spec = _MINIMUM_DEGREE if order is None else "NATURAL"
     # SuperLU takes all the address space it can get, and keeps it if it then fails.
     with reserve_held():
         lu = splu(_as_csc(ordered), permc_spec=spec, panel_size=4, **_NO_PIVOTING)
-    pivots = np.ascontiguousarray(lu.U.diagonal().real)
+    pivots = lu.U.diagonal().real
     if not (np.array_equal(lu.perm_r, lu.perm_c) and (pivots > 0).all()):
         del lu  # The traceback would carry it to a thread that cannot free it.
         raise NotPositiveDefiniteError("its Cholesky factorisation fails")
-    return lu, pivots
+    return lu
 
 
-def sparse_inverse(matrix: DenseOrSparse, order: Array | None = None) -> Operator | None:
-    """inv(matrix), or None if SuperLU fails, as it does for lack of memory.
+def sparse_inverse(matrix: DenseOrSparse) -> Operator | None:
+    """inv(matrix), or None if the factorisation fails for lack of memory.
 
     Raises `NotPositiveDefiniteError` if the matrix is indefinite or singular.
     """
-    large = matrix.shape[0] > _INTERRUPTIBLE_ROWS
-    if order is None and large and _dense_rows(matrix).any():
+    if kernels.native is not None:
+        elimination = Elimination.of(matrix)
+        return None if elimination is None else elimination.factorize()
+    order = None
+    if matrix.shape[0] > _INTERRUPTIBLE_ROWS and _dense_rows(matrix).any():
         order = minimum_degree_order(matrix)
         if order is None:
             return None
-    if kernels.native is None:
-        # This inverse keeps SuperLU's factor, which must be made on the thread that will free it.
-        return attempt(lambda: _SuperLUInverse(matrix, order), own_thread=False)
-    return attempt(lambda: _CompiledInverse(matrix, order), own_thread=large)
+    # This inverse keeps SuperLU's factor, which must be made on the thread that will free it.
+    return attempt(lambda: _SuperLUInverse(matrix, order), own_thread=False)
 
 
 class _SuperLUInverse(Operator):
@@ -117,44 +119,10 @@ class _SuperLUInverse(Operator):
 
     def __init__(self, matrix: DenseOrSparse, order: Array | None) -> None:
         super().__init__(matrix.shape[0], matrix.dtype)
-        self._lu = _factorize(matrix, order)[0]
+        self._lu = _factorize(matrix, order)
         self._order = slice(None) if order is None else order
 
     def multiply(self, block: Array) -> Array:
         solution = np.empty(block.shape, np.result_type(block, self.dtype))
         solution[self._order] = self._lu.solve(block[self._order])
         return solution
-
-
-class _CompiledInverse(Operator):
-    """Keeps only L and D, for a kernel that solves for LANES columns in the time of one."""
-
-    def __init__(self, matrix: DenseOrSparse, order: Array | None) -> None:
-        super().__init__(matrix.shape[0], matrix.dtype)
-        lu, pivots = _factorize(matrix, order)
-        place = np.empty(self.rows, np.int32)
-        place[slice(None) if order is None else order] = lu.perm_c
-        lower = lu.L
-        del lu
-        lower.setdiag(0)
-        lower.eliminate_zeros()
-        # The kernel takes Lᴴ by rows.
-        if self.dtype.kind == "c":
-            np.conjugate(lower.data, out=lower.data)
-        work = empty_block((self.rows, LANES), self.dtype)
-        self._parts = (kernels.csr_arrays(lower), pivots, place, work)
-
-    def multiply(self, block: Array) -> Array:
-        if block.dtype.kind == "c" and self.dtype.kind != "c":
-            return self.multiply(block.real) + 1j * self.multiply(block.imag)
-        width = 1 if block.ndim == 1 else block.shape[1]
-        if width not in (1, LANES):
-            step = LANES if width > LANES else 1
-            return np.hstack([self.multiply(block[:, k : k + step]) for k in range(0, width, step)])
-        solution = np.empty((self.rows, *block.shape[1:]), self.dtype)
-        rhs = np.ascontiguousarray(block, self.dtype).reshape(solution.shape)
-        kernels.native.solve(self._parts, rhs, solution, width)
-        return solution
-
-    def lanczos(self, scale: Array, state: Array, steps: int) -> tuple[Array, Array]:
-        return kernels.run_lanczos(self._parts, scale, state, steps, inverse=True)

@@ -9,6 +9,7 @@ import scipy.linalg as sl
 import scipy.sparse as sp
 
 from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, adjoint, densified
+from optpc.linalg.lanczos import Lanczos
 from optpc.linalg.operators import ProductOperator
 
 _DENSE_FLOPS = 2e9
@@ -47,10 +48,11 @@ def _estimated(matrix: DenseOrSparse, semidefinite: bool) -> Profile:
     )
     curves, indices = [], np.linspace(1, size, min(size, 1000))
     for _ in range(_PROBES):
-        state = np.zeros((4, size), matrix.dtype)
-        state[0] = rng.choice([-1.0, 1.0], size) / size**0.5
-        alphas, betas = operator.lanczos(ones, state, min(_STEPS, size))
-        nodes, vectors = sl.eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev")
+        lanczos = Lanczos(operator, ones, rng.choice([-1.0, 1.0], size).astype(operator.dtype))
+        lanczos.advance(min(_STEPS, size))
+        nodes, vectors = sl.eigh_tridiagonal(
+            lanczos.alphas, lanczos.betas[:-1], lapack_driver="stev"
+        )
         nodes, weights = nodes[::-1], size * vectors[0, ::-1] ** 2
         logs = np.log(np.maximum(nodes, EPSILON * nodes[0]))
         curve = logs[np.minimum(np.searchsorted(weights.cumsum(), indices - 0.5), len(logs) - 1)]

@@ -1,52 +1,57 @@
 """Whether a sparse factorisation is worth its fill, predicted without doing it.
 
 Costs are in units of one matrix entry in one product. There are three forecasts, each dearer and
-sharper than the last: a full factor, the envelope in reverse Cuthill-McKee order, and the exact
-count in minimum degree order (George and Liu, "Computer Solution of Large Sparse Positive
-Definite Systems", 1981). A dearer one is made only once iterating has proved dear too.
+sharper than the last: a full factor, the envelope in breadth-first order (George and Liu,
+"Computer Solution of Large Sparse Positive Definite Systems", 1981), and the exact count in the
+order that would be used. A dearer one is made only once iterating has proved dear too.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from optpc.linalg import kernels
 from optpc.linalg.arrays import Array, DenseOrSparse
-from optpc.linalg.cholesky import minimum_degree_order, sparse_inverse
+from optpc.linalg.cholesky import sparse_inverse
 from optpc.linalg.memory import fits, usable_bytes
 from optpc.linalg.operators import Operator
+from optpc.linalg.supernodal import Elimination
 
-# Measured with SuperLU on finite-element and circuit matrices. A whole optimisation spends
-# _PER_FILL on each entry of the factor: on making it, and on about a hundred solves.
-_PER_FILL = 500
-_PER_OPERATION = 0.3
-_BYTES_PER_FILL = 60
+
+class _Prices(NamedTuple):
+    """Of an entry of the factor, for making it and for the solves of a whole optimisation; of an
+    operation; and in bytes. Measured on finite-element and circuit matrices."""
+
+    entry: float
+    operation: float
+    bytes: float
+
+    def cost(self, entries: float, operations: float) -> float:
+        return self.entry * entries + self.operation * operations
+
+
+_COMPILED = _Prices(110, 0.1, 10)
+# Relative to the slower products that an install without the kernels has.
+_SUPERLU = _Prices(250, 0.15, 60)
 # SuperLU starts by reserving 30 times the entries of the matrix, counted in a 32-bit integer.
 _MOST_ENTRIES = 2**31 // 30
-# Without a factor, an optimisation takes about 6 products for each step of one eigenvalue solve.
+# Without a factor, an optimisation takes about 5 products for each step of one eigenvalue solve.
 # That is doubled here, because the forecast is made before the solve has ended.
-_PRODUCTS_PER_STEP = 12
+_PRODUCTS_PER_STEP = 10
 # What a product costs beyond its entries.
 _PER_ROW, _PER_CALL = 6, 5000
-# Minimum degree usually leaves this share of the envelope's fill, or less.
-_SHARE_OF_ENVELOPE = 1 / 3
-# An ordering costs some hundreds of products, so it waits for this many steps. It waits much
-# longer if the envelope is _HOPELESS times over the budget, since it then rarely helps.
-_STEPS_BEFORE_ORDERING, _STEPS_BEFORE_HOPELESS_ORDERING, _HOPELESS = 150, 4000, 30
-
-
-def _cost(fill: float, operations: float) -> float:
-    return _PER_FILL * fill + _PER_OPERATION * operations if fits(_BYTES_PER_FILL * fill) else inf
-
-
-def _cost_of(counts: Array) -> float:
-    """The cost of a factor with these numbers of entries in its columns."""
-    counts = counts.astype(float, copy=False)
-    return _cost(float(counts.sum()), float(counts @ counts))
+# A good order usually leaves this share of the envelope's widths, or less.
+_SHARE_OF_ENVELOPE = 1 / 4
+# An ordering costs some 30 to 300 products. The envelope says little of trees and networks, so
+# after this many steps one is made in any case, and after fewer if the matrix is small.
+_STEPS_BEFORE_ORDERING = 1000
+_SMALL_SIZE, _STEPS_BEFORE_SMALL_ORDERING = 10_000, 40
 
 
 class FillForecast:
@@ -54,12 +59,14 @@ class FillForecast:
 
     def __init__(self, matrix: DenseOrSparse) -> None:
         self._matrix = matrix
-        self._order: Array | None = None
-        self._can_factorize = matrix.nnz <= _MOST_ENTRIES
+        self._can_factorize = kernels.native is not None or matrix.nnz <= _MOST_ENTRIES
 
     def factorize(self) -> Operator | None:
-        """The inverse. If SuperLU fails the result is None, and `pays` is false from then on."""
-        inverse = sparse_inverse(self._matrix, self._order)
+        """The inverse. Without the memory the result is None, and `pays` is false from then on."""
+        if kernels.native is None:
+            inverse = sparse_inverse(self._matrix)
+        else:
+            inverse = None if self._elimination is None else self._elimination.factorize()
         self._can_factorize = inverse is not None
         return inverse
 
@@ -67,48 +74,59 @@ class FillForecast:
         """Whether to factorise, given that an eigenvalue solve takes `steps` products or more."""
         if not self._can_factorize:
             return False
-        n, entries = self._matrix.shape[0], self._matrix.nnz
+        n, entries = int(self._matrix.shape[0]), int(self._matrix.nnz)
         budget = _PRODUCTS_PER_STEP * steps * (entries + _PER_ROW * n + _PER_CALL)
-        if _cost(n * n / 2, n**3 / 3) <= budget:
+        prices = _SUPERLU if kernels.native is None else _COMPILED
+        if prices.cost(entries, 0) > budget:
+            return False
+        if prices.cost(n * n / 2, n**3 / 3) <= budget and fits(2 * prices.bytes * n * n):
             return True
-        if _cost(entries, 0) > budget:
-            return False
-        envelope_cost = _cost_of(_SHARE_OF_ENVELOPE * self._envelope_widths)
         if kernels.native is None:
-            # There is no exact count then, and the products are slower than the budget assumes.
-            return bool(envelope_cost <= 2 * budget)
-        if envelope_cost <= budget:
-            # SciPy cannot free what SuperLU holds when it runs out of memory midway. So if
-            # memory may be short, the entries are counted first.
-            return fits(_BYTES_PER_FILL * self._envelope_widths.sum()) or self._exact_cost < inf
-        hopeless = envelope_cost > _HOPELESS * budget
-        if steps < (_STEPS_BEFORE_HOPELESS_ORDERING if hopeless else _STEPS_BEFORE_ORDERING):
+            fill, operations = self._envelope
+            return bool(prices.cost(fill, operations) <= budget and fits(prices.bytes * fill))
+        patience = _STEPS_BEFORE_SMALL_ORDERING if n <= _SMALL_SIZE else _STEPS_BEFORE_ORDERING
+        if steps < patience and (n <= _SMALL_SIZE or prices.cost(*self._envelope) > budget):
             return False
-        return bool(self._exact_cost <= budget)
+        return self._exact_cost <= budget
 
     @cached_property
-    def _envelope_widths(self) -> Array:
-        """How far each row reaches left of the diagonal, in reverse Cuthill-McKee order."""
-        matrix = self._matrix
-        order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-        place = _inverse_permutation(order)
-        if not np.diff(matrix.indptr).all():
-            # An empty row makes the matrix singular, which the factorisation reports at once.
-            return np.zeros(1)
-        widths = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
-        return widths.astype(float)
+    def _envelope(self) -> tuple[float, float]:
+        """The entries and operations that the envelope suggests."""
+        widths = _SHARE_OF_ENVELOPE * _envelope_widths(self._matrix)
+        return float(widths.sum()), float(widths @ widths)
+
+    @cached_property
+    def _elimination(self) -> Elimination | None:
+        return Elimination.of(self._matrix, usable_bytes() / _COMPILED.bytes)
 
     @cached_property
     def _exact_cost(self) -> float:
-        matrix = self._matrix
-        self._order = order = minimum_degree_order(matrix)
-        if order is None:
+        if (found := self._elimination) is None or not fits(found.nbytes):
             return inf
-        counts, work = np.empty_like(order), np.empty(3 * len(order), np.int32)
-        pattern = (*kernels.csr_pattern(matrix), np.empty(0))
-        limit = int(usable_bytes() / _BYTES_PER_FILL)
-        done = kernels.native.count_fill(pattern, _inverse_permutation(order), limit, counts, work)
-        return _cost_of(counts) if done else inf
+        # The real form of a complex matrix is twice as large, and its products twice as dear.
+        return _COMPILED.cost(found.entries, found.operations) / (found.dtype.itemsize // 8)
+
+
+def _envelope_widths(matrix: DenseOrSparse) -> Array:
+    """How far each row reaches left of the diagonal, in an order by distance from one end."""
+    n = matrix.shape[0]
+    graph = (
+        matrix
+        if matrix.dtype.kind == "f"
+        else sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+    )
+    order = breadth_first_order(graph, 0, return_predecessors=False)
+    if len(order) == n:
+        order, parents = breadth_first_order(graph, order[-1])
+    if len(order) == n:
+        place = _inverse_permutation(order)
+        return np.asarray(np.maximum(place - place[parents.clip(0)], 0))
+    # This order takes several times as long, and covers a graph that is not connected.
+    place = _inverse_permutation(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    if not np.diff(matrix.indptr).all():
+        # An empty row makes the matrix singular, which the factorisation reports at once.
+        return np.zeros(1)
+    return np.asarray(place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1]))
 
 
 def _inverse_permutation(order: Array) -> Array:

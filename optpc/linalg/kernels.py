@@ -52,12 +52,3 @@ def csr_arrays(matrix: DenseOrSparse) -> Csr:
     """The matrix in double precision. Its arrays are copied only if their types differ."""
     values = np.ascontiguousarray(in_double(matrix.data))
     return Csr(*csr_pattern(matrix), values, values.dtype.kind == "c")
-
-
-def run_lanczos(
-    matrix: object, scale: Array, state: Array, steps: int, *, inverse: bool
-) -> tuple[Array, Array]:
-    """`Operator.lanczos` without a return to Python between the steps."""
-    alphas, betas = np.empty((2, steps))
-    done = native.lanczos(matrix, inverse, np.ascontiguousarray(scale), state, alphas, betas, steps)
-    return alphas[:done], betas[:done]

@@ -7,78 +7,126 @@ eigenvalues of symmetric matrices with the Lanczos method, 2000.
 
 from __future__ import annotations
 
+from math import gamma, inf, isfinite
+
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dstebz
 
 from optpc.errors import nonfinite_product
-from optpc.linalg.arrays import Array
+from optpc.linalg import kernels
+from optpc.linalg.arrays import Array, inner
 from optpc.linalg.operators import Operator
+from optpc.linalg.recurrence import Recurrence
 
-# With a probability of about 1e-3, a Gaussian start gives an eigenvector less than this share of
-# its expected weight. Only such an eigenvalue can be missed, and only if it has no neighbours.
-_UNLUCKY_WEIGHT = 1e-6
-# A finer tolerance could be lost in the rounding of the recurrence, and never be met.
-_FINEST = 1e-11
+RISK = 8e-4
+"""The chance that a start gives an eigenvector so little weight that the test can miss it."""
+FINEST = 1e-11
+"""A finer margin could be lost in the rounding of the recurrence, and never be met."""
 
 LOW, HIGH = -1, 1
 
+_WIDEST_MARGIN = 20.0
+
+
+def unlucky_weight(starts: int) -> float:
+    """The weight that so many real Gaussian vectors together give an eigenvector, but for RISK.
+
+    It is chi-squared, and below x with a chance of at most (x / 2)^(k / 2) / (k / 2)!. So this is
+    1e-6 for one vector, but 0.08 for four: they need half the steps where the ends are clustered.
+    """
+    return float(2 * (RISK * gamma(starts / 2 + 1)) ** (2 / starts))
+
 
 class Lanczos:
-    """The iteration on diag(scale) M diag(scale) from a random start, in four vectors of memory.
+    """The iteration on diag(scale) M diag(scale), from a Gaussian `start` or from a generator.
 
-    It does not reorthogonalise. Converged Ritz values then repeat, but stay accurate.
+    A start of several columns is one long vector to a copy of M for each. It does not
+    reorthogonalise. Converged Ritz values then repeat, but stay accurate.
     """
 
-    def __init__(self, operator: Operator, scale: Array, rng: np.random.Generator) -> None:
-        self._operator, self._scale = operator, scale
-        self._state = np.zeros((4, operator.rows), operator.dtype)
-        start = operator.random(rng)
-        self._state[0] = start / operator.inner(start, start) ** 0.5
-        self._alphas = self._betas = np.empty(0)
-        self._ritz_values: dict[int, float] = {}
+    def __init__(
+        self, operator: Operator, scale: Array, start: np.random.Generator | Array
+    ) -> None:
+        if isinstance(start, np.random.Generator):
+            start = operator.lanczos_start(start)
+        square = operator.processes.sum(inner(start, start))
+        reals = (start.shape[1] if start.ndim > 1 else 1) * (2 if start.dtype.kind == "c" else 1)
+        self._evidence = square / unlucky_weight(reals)
+        self._operator, self._recurrence = operator, Recurrence(scale, start, square**0.5)
+        self.alphas = self.betas = np.empty(0)
+        self._ritz_values: dict[int, tuple[int, float]] = {}
+        self._margins: dict[int, float] = {}
 
     @property
     def steps(self) -> int:
-        return len(self._alphas)
+        return len(self.alphas)
 
     def advance(self, steps: int) -> None:
-        if self.steps and self._betas[-1] == 0:
+        if self.steps and self.betas[-1] == 0:
             return
-        alphas, betas = self._operator.lanczos(self._scale, self._state, steps)
-        if not np.isfinite(betas[-1]):
+        alphas, betas = self._operator.lanczos(self._recurrence, steps)
+        if not isfinite(betas[-1]):
             raise nonfinite_product()
-        self._alphas = np.concatenate([self._alphas, alphas])
-        self._betas = np.concatenate([self._betas, betas])
-        self._ritz_values.clear()
+        self.alphas = np.concatenate([self.alphas, alphas])
+        self.betas = np.concatenate([self.betas, betas])
+        self._margins.clear()
 
     def ritz_value(self, which: int) -> float:
         """The best estimate of the LOW or HIGH eigenvalue. It lies within the spectrum."""
-        if self.steps == 1:
-            return float(self._alphas[0])
-        if which not in self._ritz_values:
+        steps, value = self._ritz_values.get(which, (1, float(self.alphas[0])))
+        if steps == self.steps:
+            return value
+        if kernels.native is not None:
+            matrix = self.alphas, self.betas, self.steps, which
+            value = kernels.native.ritz_value(matrix, value, FINEST / 100)
+        else:
             index = self.steps if which == HIGH else 1
             # The largest eigenvalue is at least alphas[0], which gives bisection a tolerance.
-            enough = _FINEST / 10 * abs(self._alphas[0]) if which == HIGH else 0.0
-            found = dstebz(self._alphas, self._betas[:-1], 2, 0, 0, index, index, enough, "E")
-            self._ritz_values[which] = float(found[1][0])
-        return self._ritz_values[which]
+            enough = FINEST / 100 * abs(self.alphas[0]) if which == HIGH else 0.0
+            found = dstebz(self.alphas, self.betas[:-1], 2, 0, 0, index, index, enough, "E")
+            value = float(found[1][0])
+        self._ritz_values[which] = self.steps, value
+        return value
 
-    def has_converged(self, which: int, tolerance: float) -> bool:
-        """Whether no eigenvalue lies more than `tolerance`, relatively, beyond the Ritz value.
+    def margin(self, which: int) -> float:
+        """How far beyond the Ritz value, relatively, an eigenvalue can lie.
 
         A small residual would not show this: it holds of inner eigenvalues too. But the
         start's weight on all eigenvalues beyond a point t is at most 1 / Σ pⱼ(t)², where the
         pⱼ are the Lanczos polynomials. Once that is less than any eigenvector plausibly has,
         there are none.
         """
-        if self._betas[-1] == 0:
-            return True
-        value = self.ritz_value(which)
-        pivots = which * (value - self._alphas) + max(tolerance, _FINEST) * abs(value)
-        if self.steps > 1:
-            pivots, _, failed = dpttrf(pivots, self._betas[:-1])
-            if failed:
-                return False
+        if self.betas[-1] == 0:
+            return 0.0
+        if which not in self._margins:
+            value = self.ritz_value(which)
+            search = _proven_margin if kernels.native is None else kernels.native.proven_margin
+            limits = FINEST / 2 * abs(value), _WIDEST_MARGIN * abs(value)
+            matrix = self.alphas, self.betas, self.steps, which
+            self._margins[which] = (
+                search(matrix, value, *limits, self._evidence) / abs(value) if limits[0] else inf
+            )
+        return self._margins[which]
+
+    def has_converged(self, which: int, tolerance: float) -> bool:
+        """Whether no eigenvalue lies more than `tolerance`, relatively, beyond the Ritz value."""
+        return self.margin(which) <= max(tolerance, FINEST)
+
+
+def _proven_margin(
+    matrix: tuple[Array, Array, int, int], value: float, least: float, most: float, evidence: float
+) -> float:
+    """The least distance from `value` at which Σ pⱼ(t)² reaches `evidence`, by bisection."""
+    alphas, betas, steps, which = matrix
+    proven = inf
+    for _ in range(9):
+        middle = least**0.5 * most**0.5
+        pivots, failed = which * (value - alphas) + middle, False
+        if steps > 1:
+            pivots, _, failed = dpttrf(pivots, betas[:-1])
         with np.errstate(divide="ignore", over="ignore"):
-            squares = np.exp(2 * np.cumsum(np.log(pivots / self._betas)))
-            return bool(squares.sum() > self._operator.size / _UNLUCKY_WEIGHT)
+            if not failed and np.exp(2 * np.cumsum(np.log(pivots / betas))).sum() >= evidence:
+                proven = most = middle
+            else:
+                least = middle
+    return proven

@@ -5,12 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from math import inf
+from math import inf, sqrt
 from typing import Any, TypeVar
 
 import numpy as np
 
 from optpc.linalg.arrays import Array, inner, row_norms, scale_rows
+from optpc.linalg.recurrence import Recurrence
 
 Summable = TypeVar("Summable", float, Array)
 
@@ -64,6 +65,9 @@ class Operator(ABC):
 
     has_single_precision = False
     """Whether blocks of `single_dtype` are multiplied faster, and come back in that type."""
+
+    lanczos_starts = 1
+    """How many columns a Lanczos step takes in little more than the time of one."""
 
     def __init__(self, rows: int, dtype: Any, processes: Processes = ALONE) -> None:
         self.rows = rows
@@ -140,26 +144,32 @@ class Operator(ABC):
         other += work
         other += np.multiply(block, weight, out=work)
 
-    def lanczos(self, scale: Array, state: Array, steps: int) -> tuple[Array, Array]:
-        """Up to `steps` Lanczos steps on diag(scale) M diag(scale).
+    def lanczos_start(self, rng: np.random.Generator) -> Array:
+        return (
+            self.random(rng, self.lanczos_starts) if self.lanczos_starts > 1 else self.random(rng)
+        )
 
-        `state` has four rows: the current unit vector, the one before it times their
-        coupling, and two of scratch. Returns the new diagonal and off-diagonal entries.
-        """
-        current, last = state[:2]
-        alphas, betas = [], []
+    def lanczos(self, recurrence: Recurrence, steps: int) -> tuple[Array, Array]:
+        """Up to `steps` Lanczos steps. Returns the new diagonal and off-diagonal entries."""
+        alphas, betas, total = [], [], self.processes.sum
         for _ in range(steps):
-            image = self.multiply(scale * current)
-            image *= scale
-            image -= last
-            alphas.append(self.inner(current, image))
-            image -= alphas[-1] * current
-            betas.append(self.inner(image, image) ** 0.5)
+            alphas.append(
+                total(self.lanczos_product(recurrence)) / (recurrence.norm * recurrence.norm)
+            )
+            betas.append(sqrt(total(self.lanczos_shift(recurrence, alphas[-1]))))
+            recurrence.turn(betas[-1])
             if not betas[-1] > 0:
                 break
-            np.multiply(current, betas[-1], out=last)
-            np.multiply(image, 1 / betas[-1], out=current)
         return np.array(alphas), np.array(betas)
+
+    def lanczos_product(self, recurrence: Recurrence) -> float:
+        """The first half of a step. Returns this process's share of the current vector's energy."""
+        recurrence.image = self.multiply(recurrence.current)
+        return inner(recurrence.current, recurrence.image)
+
+    def lanczos_shift(self, recurrence: Recurrence, alpha: float) -> float:
+        """The second half. Returns this process's share of the square of the next norm."""
+        return recurrence.combine(alpha)
 
 
 class ProductOperator(Operator):

@@ -10,18 +10,22 @@ from typing import Protocol
 import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.arrays import EPSILON, Array
+from optpc.linalg.arrays import EPSILON, Array, empty_block
 from optpc.linalg.iterative import IterativeInverse, chebyshev, solve_columns
-from optpc.linalg.lanczos import HIGH, LOW, Lanczos
+from optpc.linalg.lanczos import FINEST, HIGH, LOW, Lanczos
 from optpc.linalg.operators import Operator
+from optpc.linalg.rows import mix_rows
 
-_FIRST_STEPS = 12
+_FIRST_STEPS, _FIRST_INVERSE_STEPS = 12, 3
+# A solve with a factor costs about as much as this many products.
+_STEPS_IN_A_SOLVE = 8
 # A measurement with fewer steps times rows than this is so quick that it ignores the time limit.
 _WORK_BEFORE_TIME_LIMIT = 2_000_000
 # A Lanczos step on the inverse calls the user's approximate inverse ten times or more, so this
 # many steps on M itself are tried first.
 _STEPS_BEFORE_INNER_SOLVES = 300
-_MOST_STEPS_AT_ONCE = 200
+# A test of convergence costs as much as a step on this many rows, and on some more for each step.
+_ROWS_IN_A_TEST, _ROWS_FOR_EACH_STEP = 1500, 20
 # If the smallest eigenvalue needs more steps than this, CG could not solve the system either.
 _MOST_STEPS = 100_000
 # Products cannot tell an eigenvalue this far below the largest from zero.
@@ -70,6 +74,7 @@ class Pencil:
         self._rng = rng
         self._unscaled: Spectrum | None = None
         self._steps = 0
+        self._starts: dict[object, Array] = {}
 
     @property
     def is_factored(self) -> bool:
@@ -84,18 +89,18 @@ class Pencil:
         smallest_at_most: float = inf,
         out_of_time: Deadline = no_deadline,
     ) -> Spectrum:
-        """The extreme eigenvalues, to a relative `tolerance`.
+        """The extreme eigenvalues, whose relative errors sum to twice `tolerance` at most.
 
-        It stops early once their ratio exceeds `give_up_above`. With a known bound
-        `smallest_at_most`, that can happen before any work on the smallest.
+        The end that converges sooner leaves most of that to the other. It stops early once their
+        ratio exceeds `give_up_above`. With a known bound `smallest_at_most`, that can happen
+        before any work on the smallest.
         """
         first, began = self._unscaled is None, time.perf_counter()
-        direct = Lanczos(self.operator, scale, self._rng)
+        allowed, size = 2 * max(tolerance, FINEST), self.operator.size
+        direct = self._lanczos(self.operator, scale)
+        direct.advance(2 * _FIRST_STEPS)
         inverse: Lanczos | None = None
-        high_done = low_done = False
         while True:
-            if inverse is None or not high_done:
-                direct.advance(_more_steps(direct.steps, 2 * _FIRST_STEPS))
             if first and self.inverse is None and self._seek_inverse(direct, began, out_of_time):
                 began = time.perf_counter()
             largest = direct.ritz_value(HIGH)
@@ -104,9 +109,9 @@ class Pencil:
             elif inverse is None and largest > give_up_above * smallest_at_most:
                 smallest = smallest_at_most
             else:
-                inverse = inverse or Lanczos(self.inverse, 1 / scale, self._rng)
-                if not low_done:
-                    inverse.advance(_more_steps(inverse.steps, _FIRST_STEPS // 2))
+                if inverse is None:
+                    inverse = self._lanczos(self.inverse, 1 / scale)
+                    inverse.advance(_FIRST_INVERSE_STEPS)
                 smallest = 1 / inverse.ritz_value(HIGH)
             if first and not smallest > (0 if self.is_factored else _SINGULAR * largest):
                 raise NotPositiveDefiniteError(
@@ -115,22 +120,34 @@ class Pencil:
                 )
             if not 0 < largest <= give_up_above * min(smallest, smallest_at_most):
                 return Spectrum(min(smallest, smallest_at_most), largest, converged=False)
-            high_done = high_done or direct.has_converged(HIGH, tolerance)
-            low_done = low_done or (
-                inverse.has_converged(HIGH, tolerance)
-                if inverse
-                else direct.has_converged(LOW, max(tolerance, 10 * EPSILON * largest / smallest))
-            )
+            if inverse is None:
+                # Rounding blurs the smallest eigenvalue by this much, whatever the steps.
+                low = max(0.0, direct.margin(LOW) - 10 * EPSILON * largest / smallest)
+            else:
+                low = inverse.margin(HIGH)
+            high = direct.margin(HIGH) if inverse or low <= allowed else inf
             steps = direct.steps + (inverse.steps if inverse else 0)
-            if (high_done and low_done) or steps > max(_MOST_STEPS, 10 * self.operator.size):
+            if low + high <= allowed or steps > max(_MOST_STEPS, 10 * size):
                 break
             if self._is_lengthy(steps) and out_of_time():
                 break
-        spectrum = Spectrum(smallest, largest, high_done and low_done)
+            # A margin falls by a like share for a like share of more work, or faster.
+            if inverse and high * _STEPS_IN_A_SOLVE * inverse.steps < low * direct.steps:
+                inverse.advance(_more_steps(inverse.steps, _STEPS_IN_A_SOLVE * size))
+            else:
+                direct.advance(_more_steps(direct.steps, size))
+        spectrum = Spectrum(smallest, largest, low + high <= allowed)
         if first:
             self._unscaled, self._steps = spectrum, direct.steps
             self.seconds_to_measure = time.perf_counter() - began
         return spectrum
+
+    def _lanczos(self, operator: Operator, scale: Array) -> Lanczos:
+        """All runs share a start: drawing one costs several steps, and no scale depends on it."""
+        key = operator.lanczos_starts, operator.dtype
+        if key not in self._starts:
+            self._starts[key] = operator.lanczos_start(self._rng)
+        return Lanczos(operator, scale, self._starts[key])
 
     def _is_lengthy(self, steps: int) -> bool:
         return steps * self.operator.size > _WORK_BEFORE_TIME_LIMIT
@@ -150,12 +167,12 @@ class Pencil:
 
     def estimate(self, scale: Array) -> Spectrum:
         """The extreme Ritz values after a few steps, which give `cond` cheaply from below."""
-        direct = Lanczos(self.operator, scale, self._rng)
+        direct = self._lanczos(self.operator, scale)
         direct.advance(_FIRST_STEPS)
         smallest = direct.ritz_value(LOW)
         if self.inverse is not None and self.is_factored:
-            inverse = Lanczos(self.inverse, 1 / scale, self._rng)
-            inverse.advance(_FIRST_STEPS // 3)
+            inverse = self._lanczos(self.inverse, 1 / scale)
+            inverse.advance(_FIRST_INVERSE_STEPS)
             smallest = 1 / inverse.ritz_value(HIGH)
         return Spectrum(smallest, direct.ritz_value(HIGH), converged=False)
 
@@ -167,24 +184,25 @@ class Pencil:
         assert self._unscaled is not None, "measure M first"
         image = operator.multiply(guess)
         multiple = operator.inner(guess, rhs) / operator.inner(guess, image)
-        image *= -multiple
-        residual = np.add(image, rhs, out=image)
         spectrum = self._unscaled
         # This degree halves the error, which is enough because the caller iterates.
         degree = int(np.ceil(0.8 * spectrum.cond**0.5)) + 1
+        by_cg = self.inverse is not None or degree > self._steps
+        single = operator.has_single_precision and spectrum.cond < _SINGLE_PRECISION_COND
+        residual = empty_block(rhs.shape, operator.single_dtype) if single and not by_cg else image
+        mix_rows(-multiple, image, 1.0, rhs, out=residual)
+        del image
         if self.inverse is not None:
             change = solve_columns(operator, residual, steps=4)
-        elif degree > self._steps:
+        elif by_cg:
             # Few eigenvalues are small, which CG exploits and Chebyshev cannot.
             change = solve_columns(operator, residual, steps=self._steps // 2)
         else:
-            if operator.has_single_precision and spectrum.cond < _SINGLE_PRECISION_COND:
-                residual = residual.astype(operator.single_dtype)
             # On a wider interval the polynomial would overshoot inv(M) so far that the caller's
             # iteration, which has momentum, would diverge.
             low = max(spectrum.smallest, spectrum.largest * (1.1 / degree) ** 2)
             change = chebyshev(operator, residual, low, 1.01 * spectrum.largest, degree)
-        return multiple * guess + change
+        return mix_rows(multiple, guess, 1.0, change)
 
 
 def _steps_for_smallest(direct: Lanczos) -> float:
@@ -193,6 +211,7 @@ def _steps_for_smallest(direct: Lanczos) -> float:
     return min(direct.steps, 3 * spectrum.cond**0.5)
 
 
-def _more_steps(done: int, least: int) -> int:
-    """The steps until the next test of convergence, whose cost grows with the steps done."""
-    return max(least, min(done // 4, _MOST_STEPS_AT_ONCE), done // 40)
+def _more_steps(done: int, rows: int) -> int:
+    """The steps until the next test, so that tests cost as much as the steps beyond the last."""
+    test = (_ROWS_IN_A_TEST + _ROWS_FOR_EACH_STEP * done) / rows
+    return max(1, done // 40, min(round((2 * test * done) ** 0.5), done))

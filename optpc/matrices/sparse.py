@@ -12,6 +12,7 @@ from optpc.linalg import kernels
 from optpc.linalg.arrays import LANES, Array, DenseOrSparse, empty_block
 from optpc.linalg.fill import FillForecast
 from optpc.linalg.operators import Operator
+from optpc.linalg.recurrence import CHUNK, Recurrence
 from optpc.linalg.threads import over_ranges, thread_count
 from optpc.matrices.base import in_real_parts
 from optpc.matrices.stored import StoredMatrix
@@ -20,6 +21,8 @@ from optpc.matrices.stored import StoredMatrix
 _ENTRIES_PER_THREAD = 150_000
 # Past this share of nonzeros, dense products and factors are the quicker.
 _DENSE_SHARE = 0.3
+# What the kernels hold in one register.
+_VECTOR_BYTES = 32
 
 
 class SparseMatrix(StoredMatrix):
@@ -36,6 +39,8 @@ class SparseMatrix(StoredMatrix):
         self._block_types = self.dtype, self.single_dtype
         if kernels.native is None:
             kernels.warn_if_missed(given.nnz)
+        if self.compiled:
+            self.lanczos_starts = _VECTOR_BYTES // self.dtype.itemsize
         self._threads = threads
         self._row_ranges: dict[int, list[int]] = {}
 
@@ -77,6 +82,11 @@ class SparseMatrix(StoredMatrix):
         by_row[nonempty] = np.maximum.reduceat(sizes, starts[:-1][nonempty])
         np.maximum.at(by_column, self.entries.indices, sizes)
         return by_row, by_column
+
+    def magnitudes(self) -> StoredMatrix:
+        """The result shares the index arrays."""
+        parts = np.abs(self.entries.data), self.entries.indices, self.entries.indptr
+        return self.with_entries(sp.csr_array(parts, shape=self.shape))
 
     def scaled(self, row: Array | None, col: Array | None) -> StoredMatrix:
         """The result shares the index arrays."""
@@ -135,11 +145,49 @@ class SparseMatrix(StoredMatrix):
         else:
             super().relax(block, rhs, other, weight, step)
 
-    def lanczos(self, scale: Array, state: Array, steps: int) -> tuple[Array, Array]:
-        # The fused loop has one thread, so a large matrix is better off with `multiply`.
-        if self.takes(state) and not self._is_threaded(1):
-            return kernels.run_lanczos(self._double, scale, state, steps, inverse=False)
-        return super().lanczos(scale, state, steps)
+    def lanczos(self, recurrence: Recurrence, steps: int) -> tuple[Array, Array]:
+        if not self.fuses(recurrence) or len(self._lanczos_ranges) > 2:
+            return super().lanczos(recurrence, steps)
+        alphas, betas = np.empty((2, steps))
+        state = recurrence.for_kernel, recurrence.norm, recurrence.previous_norm
+        done = kernels.native.lanczos_steps(
+            self._like(recurrence.current), *state, alphas, betas, steps
+        )
+        for beta in betas[:done].tolist():
+            recurrence.turn(beta)
+        return alphas[:done], betas[:done]
+
+    def fuses(self, recurrence: Recurrence) -> bool:
+        """Whether the compiled kernels can take its steps."""
+        block = recurrence.current
+        return (
+            self.takes(block)
+            and block.nbytes == _VECTOR_BYTES * self.rows
+            and self.shape == (len(block),) * 2
+        )
+
+    def lanczos_product(self, recurrence: Recurrence) -> float:
+        if not self.fuses(recurrence):
+            return super().lanczos_product(recurrence)
+        return self._half_step("lanczos_product", recurrence, recurrence.gain, recurrence.keep)
+
+    def lanczos_shift(self, recurrence: Recurrence, alpha: float) -> float:
+        if not self.fuses(recurrence):
+            return super().lanczos_shift(recurrence, alpha)
+        return self._half_step("lanczos_shift", recurrence, alpha / recurrence.norm)
+
+    def _half_step(self, name: str, recurrence: Recurrence, *factors: float) -> float:
+        arguments = self._like(recurrence.current), recurrence.for_kernel, *factors
+        over_ranges(getattr(kernels.native, name), self._lanczos_ranges, *arguments)
+        return recurrence.total()
+
+    @cached_property
+    def _lanczos_ranges(self) -> list[int]:
+        """A step wakes its threads twice, so each must have more to do than in a product."""
+        edges = self.row_ranges(1)
+        if self.entries.nnz < 3 * _ENTRIES_PER_THREAD * (len(edges) - 1):
+            return [0, self.rows]
+        return [*sorted({edge - edge % CHUNK for edge in edges[:-1]}), self.rows]
 
     def chebyshev_steps(self, rhs: Array, weights: Array, centre: float) -> Array:
         """`relax` with each weight and the step weight / centre, from rhs / centre and zero.
@@ -183,8 +231,11 @@ class SparseMatrix(StoredMatrix):
     def _is_threaded(self, width: int) -> bool:
         return len(self.row_ranges(width)) > 2
 
+    def _like(self, block: Array) -> kernels.Csr:
+        return self._single if block.dtype.char in "fF" else self._double
+
     def _run(self, kernel: Any, block: Array, width: int, *arguments: object) -> None:
         if len(block) != self.shape[1]:
             raise ValueError(f"a {self.shape} matrix cannot multiply {len(block)} rows")
-        arrays = self._single if block.dtype.char in "fF" else self._double
+        arrays = self._like(block)
         over_ranges(kernel, self.row_ranges(width), arrays, np.ascontiguousarray(block), *arguments)

@@ -21,7 +21,9 @@ from math import inf
 import numpy as np
 
 from optpc.certificate import Certificate
-from optpc.linalg.arrays import LANES, Array, empty_block, row_norms, squared_row_norms
+from optpc.linalg.arrays import LANES, Array, empty_block
+from optpc.linalg.operators import Operator
+from optpc.linalg.rows import mix_rows, row_squares
 from optpc.linalg.threads import single_blas_thread
 from optpc.methods.support.incumbent import Incumbent
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
@@ -39,6 +41,15 @@ _FIRST_REVIEW = 40
 _SINGLE_PRECISION_RTOL = 1e-4
 
 
+def _noise(operator: Operator, rng: np.random.Generator) -> Array:
+    """A block of unit variance. Uniform entries take a fraction of the time of Gaussian ones."""
+    reals = LANES * operator.dtype.itemsize // 8
+    pairs = rng.integers(0, 2**32, (operator.rows, reals // 2), np.uint32)
+    block = pairs.view(np.int16) + 0.5
+    block *= 12**0.5 / 2**16
+    return block.view(operator.dtype)
+
+
 class _Iteration:
     """The blocks U and V, and the diagonal D that couples them."""
 
@@ -53,13 +64,13 @@ class _Iteration:
         self._radii = np.ones(operator.rows, self._high.real.dtype)
         self._rounds = 0
         self.diagonal = np.ones(operator.rows)
-        self._low, high = operator.random(run.rng, LANES), operator.random(run.rng, LANES)
+        self._low, high = (_noise(operator, run.rng) for _ in range(2))
         if run.start is not None:
             self.diagonal = np.maximum(run.start.col, 1e-30) ** -2
             if (proof := run.start.certificate) is not None and self._can_resume(proof):
                 self._low = self._perturbed(proof.low, self._low)
                 high = self._perturbed(proof.high, high)
-        self._high[...] = self._extrapolated[...] = high / row_norms(high)[:, None]
+        self._extrapolated[...] = mix_rows(row_squares(high) ** -0.5, high, out=self._high)
         self._guess = self._low
 
     def _can_resume(self, proof: Certificate) -> bool:
@@ -77,20 +88,18 @@ class _Iteration:
         """One round. `floor` is the share of weight that rows keep where U vanishes."""
         operator, diagonal = self._operator, self.diagonal
         low = self._problem.inverse_iteration(diagonal, self._guess)
-        self._squared_norms = squared_row_norms(low)
-        mean = operator.inner(self._squared_norms, diagonal) / operator.size
-        low *= mean**-0.5
-        self._squared_norms /= mean
-        self._guess = low
+        squares = row_squares(low)
+        mean = operator.inner(squares, diagonal) / operator.size
+        self._guess = mix_rows(mean**-0.5, low, out=low, squares=squares)
+        self._squared_norms = squares
         if self._rounds > 1:
-            self._guess = low - self._low
-            self._guess *= self._momentum(3, _MOMENTUM)
-            self._guess += low
+            momentum, squares = self._momentum(3, _MOMENTUM), np.empty(operator.rows)
+            self._guess = mix_rows(1 + momentum, low, -momentum, self._low, squares=squares)
         self._low = low
         self._rounds += 1
         # Without the floor, D would be arbitrary where U vanishes. With it, D is as small there
         # as D ⪰ M allows, which favours the near-optimal scalings that are closest to Jacobi.
-        self._sweep(np.sqrt(squared_row_norms(self._guess) + floor / diagonal))
+        self._sweep(np.sqrt(squares + floor / diagonal))
 
     def _momentum(self, delay: int, usual: float) -> float:
         """Nesterov's schedule up to the `usual` value, and slowly beyond it in a long run."""
@@ -99,9 +108,9 @@ class _Iteration:
 
     def _sweep(self, radii: Array) -> None:
         radii = radii.astype(self._radii.dtype, copy=False)
-        stretch = (radii / self._radii)[:, None]
-        self._high *= stretch
-        self._extrapolated *= stretch
+        stretch = np.divide(radii, self._radii, dtype=float)
+        for block in (self._high, self._extrapolated):
+            mix_rows(stretch, block, out=block)
         self._radii = radii
         for remaining in reversed(range(_SWEEPS)):
             # The multipliers are read off a V that was not extrapolated.
@@ -115,8 +124,8 @@ class _Iteration:
     def certificate(self) -> tuple[Certificate, float, float]:
         """U and V with equal row norms, their bound on the cond of M, and U's Rayleigh quotient."""
         operator = self._operator
-        high = self._high.astype(operator.dtype)
-        high *= np.sqrt(self._squared_norms / squared_row_norms(high))[:, None]
+        stretch = np.sqrt(self._squared_norms / row_squares(self._high))
+        high = mix_rows(stretch, self._high, out=empty_block(self._high.shape, operator.dtype))
         energy = operator.energy(self._low)
         quotient = energy / operator.inner(self._squared_norms, self.diagonal)
         proof = Certificate(self._low, high)

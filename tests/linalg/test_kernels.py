@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from optpc.linalg import cholesky, kernels
 from optpc.linalg.arrays import LANES, empty_block
 from optpc.linalg.cholesky import sparse_inverse
+from optpc.linalg.lanczos import HIGH, LOW, Lanczos
 from optpc.linalg.operators import ProductOperator
+from optpc.linalg.rows import mix_rows, row_squares
 from optpc.matrices.sparse import SparseMatrix
 
 pytestmark = pytest.mark.skipif(kernels.native is None, reason="installed without a C compiler")
@@ -97,10 +99,58 @@ def test_lanczos_steps_match_numpy(rng, dtype, inverted):
         A = operators[0].shifted(20.0).entries
         dense = np.linalg.inv(A.toarray())
         operators = sparse_inverse(A), ProductOperator(dense.__matmul__, np.ones(301), dtype)
-    scale, state = rng.uniform(0.5, 2, 301), np.zeros((4, 301), dtype)
-    state[0] = 301**-0.5
-    compiled, plain = (operator.lanczos(scale, state.copy(), 6) for operator in operators)
-    np.testing.assert_allclose(compiled, plain, atol=1e-9)
+    scale, start = rng.uniform(0.5, 2, 301), operators[0].lanczos_start(rng)
+    B = scale[:, None] * operators[1].to_dense() * scale
+    current, last, expected = start / np.linalg.norm(start), 0, []
+    for _ in range(7):
+        image = B @ current - last
+        alpha = np.vdot(current, image).real
+        beta = np.linalg.norm(image - alpha * current)
+        current, last = (image - alpha * current) / beta, beta * current
+        expected.append((alpha, beta))
+    for operator in operators:
+        lanczos = Lanczos(operator, scale, start)
+        lanczos.advance(3)
+        lanczos.advance(4)
+        np.testing.assert_allclose(np.c_[lanczos.alphas, lanczos.betas], expected, atol=1e-9)
+
+
+def test_threads_do_not_change_a_lanczos_step(rng, monkeypatch):
+    monkeypatch.setattr("optpc.matrices.sparse._ENTRIES_PER_THREAD", 300)
+    A, start = oracle.laplacian(40, 41), rng.standard_normal((1640, 4))
+    runs = [Lanczos(SparseMatrix(A, threads=k), np.ones(1640), start) for k in (1, 3)]
+    for run in runs:
+        run.advance(30)
+    assert len(runs[1]._operator._lanczos_ranges) == 4
+    np.testing.assert_array_equal(runs[0].betas, runs[1].betas)
+
+
+@pytest.mark.parametrize("which", [LOW, HIGH])
+def test_ritz_values_and_margins_match_lapack(rng, monkeypatch, which):
+    M, start = SparseMatrix(oracle.laplacian(12, 13)), rng.standard_normal((156, 4))
+    compiled, plain = (Lanczos(M, np.ones(156), start) for _ in range(2))
+    for steps in (1, 1, 20, 10, 10, 200):
+        compiled.advance(steps)
+        plain.advance(steps)
+        value, margin = compiled.ritz_value(which), compiled.margin(which)
+        with monkeypatch.context() as patch:
+            patch.setattr(kernels, "native", None)
+            assert value == pytest.approx(plain.ritz_value(which), rel=1e-12)
+            assert margin == pytest.approx(plain.margin(which), rel=0.07)
+    assert margin < 1e-10
+
+
+@each_type
+@pytest.mark.parametrize("width", [2, 3, LANES, 12])
+def test_rows_are_mixed_across_precisions(rng, dtype, width):
+    block, scale = normal(rng, (50, width), dtype), rng.uniform(0.5, 2, 50)
+    other = normal(rng, (50, width), "complex128" if "complex" in dtype else "float64")
+    expected, squares = scale[:, None] * block - 0.3 * other, np.empty(50)
+    np.testing.assert_allclose(mix_rows(scale, block, -0.3, other, squares=squares), expected)
+    np.testing.assert_allclose(squares, np.linalg.norm(expected, axis=1) ** 2)
+    np.testing.assert_allclose(row_squares(expected), squares)
+    mix_rows(scale, block, -0.3, other, out=block)
+    np.testing.assert_allclose(block, expected, atol=TOLERANCES[dtype])
 
 
 @each_field

@@ -70,7 +70,7 @@ def test_a_tight_limit_gives_the_same_condition_number(megabytes):
 
 
 @pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
-def test_superlu_out_of_memory_leaves_room_to_iterate(kind):
+def test_a_factorisation_out_of_memory_leaves_room_to_iterate(kind):
     outcome = last_line(f"""
         line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(36, 36))
         cube = sp.csr_array(sp.kronsum(grid(36), line))

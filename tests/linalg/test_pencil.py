@@ -4,10 +4,12 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import chi2
 
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.iterative import chebyshev, solve_columns
+from optpc.linalg.lanczos import HIGH, RISK, Lanczos, unlucky_weight
 from optpc.linalg.operators import ProductOperator
 from optpc.linalg.pencil import Pencil
 from optpc.matrices.sparse import SparseMatrix
@@ -17,10 +19,30 @@ def by_products(A):
     return ProductOperator(A.__matmul__, np.ones(A.shape[0]), A.dtype)
 
 
-@given(st.integers(0, 1000), st.floats(1.5e-3, 0.05))
-def test_an_eigenvalue_just_beyond_a_cluster_is_found(seed, distance):
+@pytest.mark.parametrize("starts", [1, 2, 4, 8])
+def test_a_start_is_unlucky_no_more_often_than_the_risk(starts):
+    assert 0.5 * RISK < chi2.cdf(unlucky_weight(starts), starts) <= RISK
+
+
+def test_the_margin_fails_no_more_often_than_the_risk(rng, monkeypatch):
+    """With a risk that is large enough to be seen, for an eigenvalue just past the margin."""
+    monkeypatch.setattr("optpc.linalg.lanczos.RISK", 0.1)
+    M = SparseMatrix(sp.csr_array(sp.diags_array(np.r_[np.linspace(0, 1, 2000), 1.01])))
+    failures = 0
+    for _ in range(200):
+        lanczos, missed = Lanczos(M, np.ones(2001), rng), False
+        for _ in range(12):
+            lanczos.advance(3)
+            missed |= lanczos.ritz_value(HIGH) * (1 + lanczos.margin(HIGH)) < 1.01
+        failures += missed
+    assert 0 < failures <= 25
+
+
+@pytest.mark.parametrize("wrap", [SparseMatrix, by_products])
+@given(seed=st.integers(0, 1000), distance=st.floats(1.5e-3, 0.05))
+def test_an_eigenvalue_just_beyond_a_cluster_is_found(wrap, seed, distance):
     values = np.concatenate([[1 - distance], np.linspace(1, 30, 5000), [30 * (1 + distance)]])
-    pencil = Pencil(by_products(sp.diags_array(values)), np.random.default_rng(seed))
+    pencil = Pencil(wrap(sp.csr_array(sp.diags_array(values))), np.random.default_rng(seed))
     spectrum = pencil.measure(np.ones(len(values)), 1e-3)
     assert spectrum.converged
     np.testing.assert_allclose([spectrum.smallest, spectrum.largest], values[[0, -1]], rtol=1e-3)

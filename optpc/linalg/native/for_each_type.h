@@ -18,7 +18,6 @@
 #include "products.h"
 #include "polynomial.h"
 #if !SINGLE
-#include "factor.h"
 #include "lanczos.h"
 #endif
 

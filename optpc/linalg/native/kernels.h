@@ -33,13 +33,15 @@ typedef struct {
     int single, is_complex;
 } Csr;
 
-/* P A P' = L D L', where ' is the conjugate transpose. */
+typedef double four __attribute__((vector_size(32), aligned(sizeof(double)), may_alias));
+#define FOUR(pointer) (*(four *)(pointer))
+
+#define CHUNK 128
 typedef struct {
-    Csr upper;            /* L' without its unit diagonal */
-    const double *pivots; /* D */
-    const int32_t *place; /* row i of A is row place[i] of P A P' */
-    void *work;           /* room for one right-hand block */
-} Factor;
+    void *current, *other;
+    const void *weights, *reciprocals;
+    double *sums; /* one for each CHUNK rows */
+} Recurrence;
 
 #define NAME(x) x##_single_real
 #define SINGLE 1
@@ -63,6 +65,13 @@ typedef struct {
 
 #include "fill.h"
 #include "sparse_calls.h"
+#include "tridiagonal.h"
+#include "lanczos_calls.h"
+
+#include "ordering.h"
+#include "factor.h"
+#include "factor_calls.h"
+#include "rows.h"
 
 #include "grouping.h"
 #include "tiles.h"
@@ -79,9 +88,10 @@ PyMethodDef METHODS[] = {
     {"sweep", call_sweep, METH_VARARGS, NULL},
     {"relax", call_relax, METH_VARARGS, NULL},
     {"chebyshev", call_chebyshev, METH_VARARGS, NULL},
-    {"solve", call_solve, METH_VARARGS, NULL},
-    {"lanczos", call_lanczos, METH_VARARGS, NULL},
     {"count_fill", call_count_fill, METH_VARARGS, NULL},
+    {"mix_rows", call_mix_rows, METH_VARARGS, NULL},
+    LANCZOS_METHODS,
+    FACTOR_METHODS,
     BLOCK_METHODS,
     {"rotate_blocks", call_rotate_blocks, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},

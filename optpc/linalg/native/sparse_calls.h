@@ -30,12 +30,6 @@ static int as_csr(PyObject *parts, void *target) {
     return 1;
 }
 
-static int as_factor(PyObject *parts, void *target) {
-    Factor *f = target;
-    return PyArg_ParseTuple(parts, "O&O&O&O&", as_csr, &f->upper, ARRAY(f->pivots), ARRAY(f->place),
-                            ARRAY(f->work));
-}
-
 #define WITHOUT_GIL(statement) Py_BEGIN_ALLOW_THREADS statement; Py_END_ALLOW_THREADS
 #define IN_FIELD(a, kernel, ...) \
     ((a).is_complex ? kernel##_complex(__VA_ARGS__) : kernel##_real(__VA_ARGS__))
@@ -87,33 +81,6 @@ static PyObject *call_chebyshev(PyObject *self, PyObject *args) {
         return NULL;
     IN_TYPE(chebyshev, x, b, other, weights, steps, centre, width, begin, end);
     RETURN_NONE;
-}
-
-static PyObject *call_solve(PyObject *self, PyObject *args) {
-    Factor f;
-    void *rhs, *solution;
-    Py_ssize_t width;
-    if (!PyArg_ParseTuple(args, "O&O&O&n", as_factor, &f, ARRAY(rhs), ARRAY(solution), &width))
-        return NULL;
-    WITHOUT_GIL(width == 1 ? IN_FIELD(f.upper, solve_column_double, &f, rhs, solution)
-                           : IN_FIELD(f.upper, solve_lanes_double, &f, rhs, solution));
-    RETURN_NONE;
-}
-
-static PyObject *call_lanczos(PyObject *self, PyObject *args) {
-    PyObject *matrix;
-    Factor f;
-    int inverse;
-    void *state;
-    double *scale, *alphas, *betas;
-    Py_ssize_t steps;
-    if (!PyArg_ParseTuple(args, "OpO&O&O&O&n", &matrix, &inverse, ARRAY(scale), ARRAY(state),
-                          ARRAY(alphas), ARRAY(betas), &steps) ||
-        !(inverse ? as_factor(matrix, &f) : as_csr(matrix, &f.upper)))
-        return NULL;
-    WITHOUT_GIL(steps = IN_FIELD(f.upper, lanczos_double, &f.upper, inverse ? &f : NULL, scale,
-                                 state, alphas, betas, steps));
-    return PyLong_FromSsize_t(steps);
 }
 
 static PyObject *call_count_fill(PyObject *self, PyObject *args) {
