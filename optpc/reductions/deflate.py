@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
+from math import inf
 from typing import Any, cast
 
 import numpy as np
@@ -44,7 +45,7 @@ from optpc.scaling import Step
 from optpc.spelling import option
 
 MOST_RANK = 600
-"""Past this rank "auto" leaves a singular matrix at the baseline: a round costs O(rank³)."""
+"""Past this rank "auto" does not take the dense method, a round of which costs O(rank³)."""
 
 # About a minute of one core.
 _MOST_FLOPS = 5e11
@@ -55,6 +56,13 @@ def svd_is_affordable(m: int, n: int, dtype: np.dtype[Any], run: Run | None = No
     flops = 2.0 * m * n * n + 10.0 * n**3
     in_time = run is None or run.has_time_for(flops)
     return flops <= _MOST_FLOPS and in_time and fits(16 * n * n * dtype.itemsize)
+
+
+def most_dense_rank(method: str) -> float:
+    """Up to this rank a singular matrix is projected densely where it can be, for this method."""
+    if method == "auto" or methods.METHODS[method].heuristic:
+        return MOST_RANK
+    return 0 if method == "low-rank" else inf
 
 
 def numerical_rank(values: Array) -> int:

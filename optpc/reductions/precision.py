@@ -75,22 +75,22 @@ def has_rounded_entries(A: Matrix) -> bool:
 
 
 def eigenvalue_floors(chain: Chain, vectors: Array) -> Array:
-    """How far rounding can have moved the eigenvalue of each unit vector of the chain's matrix."""
+    """How far rounding can have moved each unit vector's eigenvalue, as a term for each row."""
     A = chain.source
-    if not highest_floor(chain):
-        return np.zeros(vectors.shape[1])
     if not isinstance(A, StoredMatrix):
         # With a unit diagonal, |v|ᵀ |A| |v| is 2 for a Laplacian.
-        return np.full(vectors.shape[1], 2 * ROUNDINGS * A.epsilon)
+        return np.asarray(2 * ROUNDINGS * A.epsilon * np.abs(vectors) ** 2)
     sizes = np.abs(_for_the_user(chain, vectors))
     reach = rounded_magnitudes(A.entries, A.epsilon) @ sizes
-    return ROUNDINGS * A.epsilon * column_inners(sizes, reach)
+    return ROUNDINGS * A.epsilon * chain.restrict(sizes * reach)
 
 
 def count_noise_eigenvalues(chain: Chain, values: Array, vectors: Array) -> int:
     """How many of the rising eigenvalues are zero at the data's precision."""
+    if not highest_floor(chain):
+        return 0
     suspects = int(np.count_nonzero(values <= highest_floor(chain) * values[-1]))
-    floors = eigenvalue_floors(chain, vectors[:, :suspects])
+    floors = eigenvalue_floors(chain, vectors[:, :suspects]).sum(axis=0)
     return before_a_gap(values, _leading(values[:suspects] <= floors))
 
 

@@ -22,10 +22,11 @@ from optpc.reductions.keywords.start import as_start
 from optpc.reductions.posing.large import ReducedToLarge
 from optpc.reductions.posing.range_certificate import ProvenInRange
 from optpc.reductions.posing.reduced import Reduced
+from optpc.reductions.posing.semidefinite import BaselineOnly
 from optpc.reductions.shift import shifted
 from optpc.scaling import ESTIMATED, BlockScaling, Scaling, percent
 from optpc.verification.blocks import block_bound, block_cond
-from optpc.verification.bound import MalformedError, proven_bound
+from optpc.verification.bound import MalformedError, proven_bound, singular_operator_bound
 
 # A reported cond has each of its two eigenvalues to 1e-3.
 _COND_TOLERANCE = 3e-3
@@ -210,6 +211,8 @@ def _verify_operator(scaling: Scaling, reduced: Reduced) -> Verification:
     bound = reduced.problem.bound(inner.certificate) if inner.certificate else 1.0
     if isinstance(reduced, ProvenInRange) and scaling.certificate is not None:
         bound = lower_bound(reduced.chain.source.multiply, scaling.side, scaling.certificate)
+    if isinstance(reduced, BaselineOnly):
+        bound = singular_operator_bound(scaling, reduced)
     faults = _false_claims(scaling, cond, scaling.cond_baseline, bound)
     return Verification(cond, bound, tuple(faults))
 

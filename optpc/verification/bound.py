@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from math import inf
+from math import inf, sqrt
 
 import numpy as np
 import scipy.linalg as sl
 from scipy.sparse.linalg import lsqr
 
 from optpc.certificate import Certificate, least, lower_bound, semidefinite_bound, total
-from optpc.linalg.arrays import Array, adjoint, densified
+from optpc.linalg.arrays import Array, adjoint, densified, inner, scale_rows
 from optpc.linalg.dense import triangular_factor
-from optpc.matrices import StoredMatrix
+from optpc.matrices import Matrix, StoredMatrix
 from optpc.reductions.deflate import svd_is_affordable
+from optpc.reductions.posing.on_range import OnRange
+from optpc.reductions.posing.range_certificate import bound_in_range
 from optpc.reductions.posing.reduced import Reduced
+from optpc.reductions.posing.semidefinite import BaselineOnly
+from optpc.reductions.shift import shifted
 from optpc.scaling import Scaling
 
 
@@ -24,6 +28,9 @@ class MalformedError(ValueError):
 def proven_bound(A: StoredMatrix, scaling: Scaling, reduced: Reduced) -> float:
     """A is shifted already, and for side "left" it is the adjoint of the user's."""
     proof, side, rank = scaling.certificate, scaling.side, reduced.rank
+    if side == "symmetric" and rank is None:
+        # A null space that was given may be beyond our search. This bound does not need it.
+        rank = None if scaling.rank is None else 0
     if proof is None or rank is None:
         return 1.0
     matrix, (m, n) = A.entries, A.shape
@@ -52,7 +59,23 @@ def proven_bound(A: StoredMatrix, scaling: Scaling, reduced: Reduced) -> float:
     bound = total(proof.low, proof.high) * least(flipped @ proof.high, flipped @ proof.low)
     if not 1 < bound < inf:
         return 1.0
+    if isinstance(reduced, OnRange):
+        return max(1.0, bound * _share_by_solving(A, proof.low, reduced))
     return max(1.0, bound * _share_in_range(A, proof.low, rank))
+
+
+def singular_operator_bound(scaling: Scaling, reduced: BaselineOnly) -> float:
+    """`proven_bound` for a singular matrix without entries."""
+    proof, A = scaling.certificate, reduced.chain.described
+    A = A.adjoint if scaling.side == "left" else A
+    A = shifted(A, scaling.shift, gram=scaling.side != "symmetric")
+    if proof is None or any(block.shape[:-1] != (A.rows,) for block in (proof.low, proof.high)):
+        return 1.0
+    if scaling.side == "symmetric":
+        return semidefinite_bound(A.multiply, proof)
+    if not isinstance(reduced, OnRange) or (bound := bound_in_range(A, proof)) <= 1:
+        return 1.0
+    return max(1.0, bound * _share_by_solving(A, proof.low, reduced))
 
 
 def require_rows(proof: Certificate, rows: int) -> None:
@@ -61,6 +84,14 @@ def require_rows(proof: Certificate, rows: int) -> None:
             raise MalformedError(f"the certificate has the shape {block.shape}, for {rows} rows")
         if not np.isfinite(block).all():
             raise MalformedError("the certificate has NaN or inf")
+
+
+def _share_by_solving(A: Matrix, block: Array, reduced: OnRange) -> float:
+    """`_share_in_range` from below: the cosine between the block and its least-squares fit."""
+    chain, units, block = reduced.chain, reduced.units[1], block / np.abs(block).max()
+    rhs = scale_rows(units, chain.restrict(A.multiply_adjoint(block)))
+    fit = A.multiply(chain.extend(scale_rows(units, reduced.problem.shortest_solution(rhs))))
+    return inner(block, fit) / sqrt(inner(block, block) * inner(fit, fit) or inf)
 
 
 def _share_in_range(A: StoredMatrix, block: Array, rank: int) -> float:

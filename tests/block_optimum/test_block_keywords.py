@@ -123,7 +123,7 @@ def test_a_large_singular_matrix(told, monkeypatch):
     values = np.linalg.eigvalsh((scaling.left @ A @ scaling.right).toarray())
     assert scaling.cond == pytest.approx(values[-1] / values[1], rel=0.01)
     assert scaling.cond < scaling.cond_baseline / 5
-    assert scaling.rank == (59 if told else None)
+    assert scaling.rank == 59
     assert optpc.verify(A, scaling)
 
 

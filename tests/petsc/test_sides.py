@@ -91,10 +91,28 @@ def test_a_pure_neumann_problem(make, attached, limit, monkeypatch):
     scaling = whole_scaling(ksp.pc)
     assert scaling.cond <= scaling.cond_baseline
     assert scaling.cond == pytest.approx(nonzero_cond(A, scaling), rel=1e-2)
-    if attached or limit:
-        assert scaling.rank == 23
-    if limit:
-        assert scaling.cond < 0.99 * scaling.cond_baseline
+    assert (scaling.rank, scaling.converged) == (23, True)
+    assert scaling.cond < 0.99 * scaling.cond_baseline
+
+
+@pytest.mark.parametrize(("make", "attached"), [(to_mat, True), (to_shell, False)])
+def test_a_null_space_of_several_dimensions_is_proven_where_it_lies(make, attached, monkeypatch):
+    monkeypatch.setattr(scale_mat, "GATHER_LIMIT", 0)
+    monkeypatch.setattr("optpc.reductions.deflate.MOST_RANK", 0)
+    A = sp.block_diag([neumann(n) for n in (24, 13, 17)], "csr")
+    mat = make(A)
+    if attached:
+        mat.setNullSpace(PETSc.NullSpace().create(constant=True))
+    ksp = make_ksp("cg", mat)
+    with warns_on_first_rank("rank-deficient"):
+        assert_solves(ksp, A)
+    scaling = whole_scaling(ksp.pc)
+    assert (scaling.rank, scaling.method, scaling.converged) == (51, "low-rank", True)
+    assert scaling.cond == pytest.approx(nonzero_cond(A, scaling, 3), rel=2e-3)
+    U, V = scaling.certificate.low, scaling.certificate.high
+    least = min(np.linalg.norm(A @ V, axis=1) / np.linalg.norm(A @ U, axis=1))
+    bound = least**2 * np.vdot(U, A @ U).real / np.vdot(V, A @ V).real
+    assert scaling.lower_bound <= bound * (1 + 1e-8)
 
 
 def test_a_null_space_that_is_none_is_refused():

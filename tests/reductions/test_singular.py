@@ -110,14 +110,13 @@ def test_small_neumann_problem(nullspace):
 
 
 @pytest.mark.parametrize("known", [False, True])
-def test_large_neumann_problem_gets_jacobi_and_its_true_cond(known):
+def test_large_neumann_problem_is_proven_at_its_true_cond(known):
     n = 2000
     A = neumann(n)
     scaling = warned_once(A, nullspace=np.ones(n) if known else None)
-    assert (scaling.method, scaling.rank) == ("jacobi", n - 1 if known else None)
+    assert (scaling.method, scaling.rank) == ("low-rank", n - 1)
     assert scaling.cond == pytest.approx(2 / (1 - np.cos(np.pi / (n - 1))), rel=3e-3)
-    assert np.ptp(scaling.col**2 * A.diagonal()) < 1e-12
-    assert not scaling.converged
+    assert scaling.converged
     assert optpc.verify(A, scaling)
 
 
@@ -148,6 +147,7 @@ def test_wrong_null_space(nullspace, message):
 @pytest.mark.parametrize("shape", [(30, 12), (12, 30)])
 def test_too_large_for_the_dense_path_gives_the_baseline(rng, shape, monkeypatch):
     monkeypatch.setattr(right, "svd_is_affordable", lambda *_: False)
+    monkeypatch.setattr("optpc.linalg.null_search._MOST_FLOPS", 0)
     A = rng.standard_normal((shape[0], 8)) @ rng.standard_normal((8, shape[1]))
     scaling = warned_once(A, "right")
     unit = 1 / np.linalg.norm(A, axis=0)
@@ -157,7 +157,7 @@ def test_too_large_for_the_dense_path_gives_the_baseline(rng, shape, monkeypatch
 
 
 def test_a_method_that_needs_full_rank_names_one_that_does_not(rng):
-    scaling = warned_once(deficient(rng, 8, 5, 3), "right", '"auto" can', method="low-rank")
+    scaling = warned_once(deficient(rng, 8, 5, 3), "right", '"auto" can', method="subgradient")
     assert scaling.cond == scaling.cond_baseline
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from optpc.certificate import Certificate, least
 from optpc.linalg.arrays import LANES, Array, row_norms
 from optpc.linalg.iterative import solve_columns
+from optpc.linalg.operators import Operator
 from optpc.matrices import Matrix
 from optpc.methods.support.run import Candidate, Run
 from optpc.problem import OperatorProblem
@@ -71,13 +73,27 @@ def proven_in_range(
     def size(block: Array) -> float:
         return float(A.inner(block, block) ** 0.5)
 
-    def bound(blocks: Certificate) -> float:
-        above, below = A.multiply_adjoint(blocks.high), A.multiply_adjoint(blocks.low)
-        ratio = A.processes.min(least(above, below) if below.any() else inf)
-        proven = ratio * size(blocks.low) / (size(blocks.high) or inf)
-        return proven if 1 < proven < inf else 1.0
+    return padded(proof, padding, partial(bound_in_range, A), size, rtol)
 
-    return padded(proof, padding, bound, size, rtol)
+
+def bound_in_range(A: Matrix, proof: Certificate) -> float:
+    """What blocks in the range of A prove of its columns' scaling."""
+    low, high = (A.inner(block, block) ** 0.5 for block in (proof.low, proof.high))
+    proven = _least_ratio(A.multiply_adjoint, A, proof) * low / (high or inf)
+    return proven if 1 < proven < inf else 1.0
+
+
+def bound_on_range(M: Operator, proof: Certificate) -> float:
+    """`certificate.semidefinite_bound` on any number of processes."""
+    energy = M.energy(proof.high)
+    ratio = _least_ratio(M.multiply, M, proof)
+    proven = ratio**2 * M.energy(proof.low) / energy if energy > 0 else 1.0
+    return proven if 1 < proven < inf else 1.0
+
+
+def _least_ratio(product: Callable[[Array], Array], M: Operator, proof: Certificate) -> float:
+    above, below = product(proof.high), product(proof.low)
+    return M.processes.min(least(above, below) if below.any() else inf)
 
 
 class ProvenInRange(ReducedToOperator):

@@ -23,6 +23,8 @@ RANK_TOLERANCE = 1e-10
 SINGULAR_EIGENVALUE = 1e-13
 """Eigenvalues below this share of the largest count as zero: rounding A moves them as much."""
 MOST_DEFINITE_COND = 1.01 / SINGULAR_EIGENVALUE
+GRAM_NOISE = 1e-10
+"""We form a Gram matrix in double precision, whatever the precision of the user's entries."""
 
 # Up to this size the condition number of A itself costs less than a round of a method.
 _EXACT_BEFORE = 100

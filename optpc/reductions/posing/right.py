@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from math import inf
 
 import numpy as np
 import scipy.linalg as sl
@@ -18,11 +19,19 @@ from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.problem import DenseProblem, OperatorProblem, Problem
 from optpc.reductions.chain import Chain
-from optpc.reductions.deflate import DeflatedRight, rank_at_precision, svd_is_affordable
+from optpc.reductions.deflate import (
+    DeflatedRight,
+    most_dense_rank,
+    rank_at_precision,
+    svd_is_affordable,
+)
 from optpc.reductions.keywords.hints import scaled_inverse
 from optpc.reductions.posing.dense import ReducedToDense
+from optpc.reductions.posing.null_space import NullSpaces
+from optpc.reductions.posing.on_range import OnRange
 from optpc.reductions.posing.range_certificate import ProvenInRange
 from optpc.reductions.posing.reduced import (
+    GRAM_NOISE,
     MOST_DEFINITE_COND,
     RANK_TOLERANCE,
     Reduced,
@@ -33,9 +42,6 @@ from optpc.reductions.posing.semidefinite import BaselineByKrylov
 from optpc.reductions.precision import highest_floor
 from optpc.reductions.transpose import take_adjoint
 from optpc.spelling import option
-
-# We formed the Gram matrix in double precision, whatever the precision of the user's entries.
-_GRAM_NOISE = 1e-10
 
 
 def pose_right(chain: Chain, options: Options, run: Run, *, in_range: bool) -> Reduced:
@@ -58,16 +64,27 @@ def pose_right(chain: Chain, options: Options, run: Run, *, in_range: bool) -> R
             problem := definite_problem(gram, "right", chain, run, most_cond=MOST_DEFINITE_COND)
         ):
             return independent(problem)
-        return BaselineByKrylov(gram, "right", chain, run, None, A.noise)
+        if singular := NullSpaces(gram, "right", chain, run).found():
+            return OnRange(singular, chain)
+        return BaselineByKrylov(gram, "right", chain, run, A.noise)
 
     can_factor = svd_is_affordable(m, n, A.dtype, run)
     allowed = min(run.rtol, 1e-2) / 100 if can_factor else 1e-2
     problem = definite_problem(gram, "right", chain, run)
     precise = problem is not None and problem.rounding(problem.baseline.cond) < allowed
-    if problem and precise and not (can_factor and _may_be_noise(problem, chain)):
+    if problem and precise and not _may_be_noise(problem, chain):
+        return independent(problem)
+    # With this nullity or more, the rank is low enough for the dense path.
+    most = n - most_dense_rank(options.method) if can_factor else inf
+    singular = NullSpaces(gram, "right", chain, run).found(most=most) if most > 1 else None
+    if singular and singular.null.dimension < most:
+        is_complete = not (can_factor and _may_be_noise(singular, chain))
+        if is_complete and singular.rounding(singular.baseline.cond) < allowed:
+            return OnRange(singular, chain)
+    if problem and precise and not can_factor:
         return independent(problem)
     if not can_factor:
-        return BaselineByKrylov(gram, "right", chain, run, None, _GRAM_NOISE)
+        return BaselineByKrylov(gram, "right", chain, run, GRAM_NOISE)
     # Forming the Gram matrix squared the condition number, and lost the digits that we need.
     factor = triangular_factor(A.entries)
     if np.abs(factor.diagonal()).min() > RANK_TOLERANCE and not _lacks_rank(chain, factor):
@@ -89,7 +106,7 @@ def _pose_wide(A: StoredMatrix, chain: Chain, options: Options, run: Run) -> Red
     if not (
         svd_is_affordable(n, m, A.dtype, run) and fits(DENSE_COPIES * m * n * A.dtype.itemsize)
     ):
-        return BaselineByKrylov(GramMatrix(A), "right", chain, run, None, _GRAM_NOISE)
+        return BaselineByKrylov(GramMatrix(A), "right", chain, run, GRAM_NOISE)
     dense = A.with_entries(A.to_dense())
     problem = DenseProblem(np.ascontiguousarray(adjoint(dense.entries)), "left")
     if not problem.baseline.cond < 1 / RANK_TOLERANCE or (

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import inf
+
 import numpy as np
 
 from optpc.matrices import StoredMatrix
@@ -9,8 +11,10 @@ from optpc.methods import require_method
 from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.reductions.chain import Chain
-from optpc.reductions.deflate import DeflatedSymmetric
+from optpc.reductions.deflate import DeflatedSymmetric, most_dense_rank
 from optpc.reductions.keywords.hints import null_vectors, scaled_inverse
+from optpc.reductions.posing.null_space import NullSpaces, given_null_space
+from optpc.reductions.posing.on_range import OnRange
 from optpc.reductions.posing.reduced import (
     MOST_DEFINITE_COND,
     Reduced,
@@ -18,7 +22,7 @@ from optpc.reductions.posing.reduced import (
     definite_problem,
     rank_caveat,
 )
-from optpc.reductions.posing.semidefinite import BaselineByKrylov, scaled_null_space
+from optpc.reductions.posing.semidefinite import BaselineByKrylov
 from optpc.reductions.precision import highest_floor
 from optpc.spelling import option
 
@@ -31,25 +35,40 @@ def pose_symmetric(chain: Chain, options: Options, run: Run) -> Reduced:
     M = chain.matrix.in_quickest_storage()
     M.approximate_inverse = scaled_inverse(chain, options.inverse)
     nullspace = null_vectors(chain, options.nullspace)
+    given = None if nullspace is None else given_null_space(M, chain, nullspace)
+    nullity = 0 if given is None else given.dimension
+    spaces = NullSpaces(M, "symmetric", chain, run)
     has_eigenvectors = (
         isinstance(M, StoredMatrix)
         and M.size <= _MOST_EIGENVECTORS
         and run.has_time_for(10.0 * M.size**3)
     )
-    if nullspace is None and (
-        problem := definite_problem(M, "symmetric", chain, run, most_cond=MOST_DEFINITE_COND)
-    ):
-        if has_eigenvectors and problem.baseline.cond * highest_floor(chain) >= 1:
-            deflated = DeflatedSymmetric(M, chain, 0)
-            if deflated.rank < M.size:
-                return deflated
-        reduced = ReducedToOperator(problem, chain)
-        reduced.caveat = _empty_rows_caveat(chain)
-        return reduced
-    null = None if nullspace is None else scaled_null_space(M, chain, nullspace)
-    if has_eigenvectors:
-        return DeflatedSymmetric(M, chain, 0 if null is None else null.shape[1])
-    return BaselineByKrylov(M, "symmetric", chain, run, null, M.noise)
+    # With this nullity or more, the rank is low enough for the dense path.
+    most = M.size - most_dense_rank(options.method) if has_eigenvectors else inf
+    may_search = max(nullity, 1) < most
+
+    # A null space that is at hand saves the attempt to measure M as definite.
+    singular, definite = None, None
+    if may_search:
+        singular = spaces.constants() if given is None else spaces.given(given)
+    if singular is None and given is None:
+        definite = definite_problem(M, "symmetric", chain, run, most_cond=MOST_DEFINITE_COND)
+    measured = singular or definite
+    is_in_doubt = measured is None or measured.baseline.cond * highest_floor(chain) >= 1
+    if is_in_doubt and may_search:
+        singular = spaces.found(singular.null.dimension if singular else nullity, most) or singular
+
+    if singular and singular.null.dimension < most:
+        return OnRange(singular, chain)
+    if has_eigenvectors and (singular or is_in_doubt):
+        deflated = DeflatedSymmetric(M, chain, nullity)
+        if definite is None or deflated.rank < M.size:
+            return deflated
+    if definite is None:
+        return BaselineByKrylov(M, "symmetric", chain, run, M.noise)
+    reduced = ReducedToOperator(definite, chain)
+    reduced.caveat = _empty_rows_caveat(chain)
+    return reduced
 
 
 def _empty_rows_caveat(chain: Chain) -> str:
