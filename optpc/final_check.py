@@ -165,6 +165,7 @@ def _less_rounding(reduced: Reduced, result: Candidate, bound: float, options: O
     return min(bound, rigorous_bound(A, side, result.certificate, enough))
 
 
+@single_blas_thread()
 def proven_scaling(reduced: Reduced, answer: Candidate, options: Options, run: Run) -> Scaling:
     proven, bound = (answer, 1.0) if answer.certificate is None else reduced.prove(answer, run)
     result = for_the_user(reduced, proven, options, run)

@@ -74,6 +74,7 @@ class Pencil:
         self._rng = rng
         self._unscaled: Spectrum | None = None
         self._steps = 0
+        self._given_up: tuple[Array, Lanczos, Lanczos | None] | None = None
         self._starts: dict[object, Array] = {}
 
     @property
@@ -93,13 +94,11 @@ class Pencil:
 
         The end that converges sooner leaves most of that to the other. It stops early once their
         ratio exceeds `give_up_above`. With a known bound `smallest_at_most`, that can happen
-        before any work on the smallest.
+        before any work on the smallest. A next call with the very same array goes on from there.
         """
         first, began = self._unscaled is None, time.perf_counter()
         allowed, size = 2 * max(tolerance, FINEST), self.operator.size
-        direct = self._lanczos(self.operator, scale)
-        direct.advance(2 * _FIRST_STEPS)
-        inverse: Lanczos | None = None
+        direct, inverse = self._runs_for(scale)
         while True:
             if first and self.inverse is None and self._seek_inverse(direct, began, out_of_time):
                 began = time.perf_counter()
@@ -119,6 +118,7 @@ class Pencil:
                     f"{largest:.3g}"
                 )
             if not 0 < largest <= give_up_above * min(smallest, smallest_at_most):
+                self._given_up = scale, direct, inverse
                 return Spectrum(min(smallest, smallest_at_most), largest, converged=False)
             if inverse is None:
                 # Rounding blurs the smallest eigenvalue by this much, whatever the steps.
@@ -141,6 +141,16 @@ class Pencil:
             self._unscaled, self._steps = spectrum, direct.steps
             self.seconds_to_measure = time.perf_counter() - began
         return spectrum
+
+    def _runs_for(self, scale: Array) -> tuple[Lanczos, Lanczos | None]:
+        """The runs on the scaled matrix and on its inverse, if that has been started."""
+        if self._given_up is not None and self._given_up[0] is scale:
+            runs, self._given_up = self._given_up[1:], None
+            return runs
+        self._given_up = None
+        direct = self._lanczos(self.operator, scale)
+        direct.advance(2 * _FIRST_STEPS)
+        return direct, None
 
     def _lanczos(self, operator: Operator, scale: Array) -> Lanczos:
         """All runs share a start: drawing one costs several steps, and no scale depends on it."""

@@ -35,6 +35,9 @@ def thread_count() -> int:
 
 def over_ranges(kernel: Callable[..., None], edges: Sequence[int], *arguments: object) -> None:
     """Call kernel(*arguments, begin, end) between neighbouring edges, a thread for each range."""
+    if len(edges) == 2:
+        kernel(*arguments, *edges)
+        return
     calls = [partial(kernel, *arguments, begin, end) for begin, end in pairwise(edges)]
     while len(_workers) < len(calls) - 1:
         jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()

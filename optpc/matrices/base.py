@@ -252,6 +252,7 @@ class GramMatrix(Matrix):
         super().__init__((factor.shape[1],) * 2, factor.dtype, factor.processes)
         self._factor = factor
         self.has_single_precision = factor.has_single_precision
+        self.lanczos_starts = factor.lanczos_starts
 
     def multiply(self, block: Array) -> Array:
         return self._factor.multiply_adjoint(self._factor.multiply(block))

@@ -30,11 +30,14 @@ from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
 OUT_OF_REACH = "products alone cannot find the lowest eigenvalue (pass inverse=, or the entries)"
-_SWEEPS = 10
+# While U is far from settled, V need only keep up with it.
+_SWEEPS, _EARLY_SWEEPS = 10, 5
 _SWEEP_MOMENTUM = 0.75
 _MOMENTUM = 0.8
 _FIRST_FLOOR = 0.1
 _FLOOR_PER_GAP = 0.2
+_ROUNDS_IN_A_CHECK = 4
+_SLOWEST_DECAY = 0.85
 # Progress is reviewed after this many rounds, twice as many, and so on, to detect a stall.
 _FIRST_REVIEW = 40
 # Float32 sweeps leave noise of about 1e-6 in D, so a tighter rtol takes double precision.
@@ -65,6 +68,13 @@ class _Iteration:
         self._rounds = 0
         self.diagonal = np.ones(operator.rows)
         self._low, high = (_noise(operator, run.rng) for _ in range(2))
+        if problem.pencil.inverse is None:
+            # The lowest eigenvectors of a discretised operator are smooth, which products take
+            # long to find in noise. So one column starts flat in these units, one in the user's.
+            self._low[:, 0] += 1
+            if run.units is not None and len(units := run.units[1]) == operator.rows:
+                flat = operator.processes.extremes(units)[0] / units
+                self._low[:, 1] += flat * (operator.size / operator.inner(flat, flat)) ** 0.5
         if run.start is not None:
             self.diagonal = np.maximum(run.start.col, 1e-30) ** -2
             if (proof := run.start.certificate) is not None and self._can_resume(proof):
@@ -84,7 +94,7 @@ class _Iteration:
         mean = self._operator.inner(block, block) / self._operator.size
         return block / mean**0.5 + 1e-4 * noise if 0 < mean < inf else noise
 
-    def advance(self, floor: float) -> None:
+    def advance(self, floor: float, sweeps: int) -> None:
         """One round. `floor` is the share of weight that rows keep where U vanishes."""
         operator, diagonal = self._operator, self.diagonal
         low = self._problem.inverse_iteration(diagonal, self._guess)
@@ -93,26 +103,26 @@ class _Iteration:
         self._guess = mix_rows(mean**-0.5, low, out=low, squares=squares)
         self._squared_norms = squares
         if self._rounds > 1:
-            momentum, squares = self._momentum(3, _MOMENTUM), np.empty(operator.rows)
+            momentum, squares = self._momentum(), np.empty(operator.rows)
             self._guess = mix_rows(1 + momentum, low, -momentum, self._low, squares=squares)
         self._low = low
         self._rounds += 1
         # Without the floor, D would be arbitrary where U vanishes. With it, D is as small there
         # as D ⪰ M allows, which favours the near-optimal scalings that are closest to Jacobi.
-        self._sweep(np.sqrt(squares + floor / diagonal))
+        self._sweep(np.sqrt(squares + floor / diagonal), sweeps)
 
-    def _momentum(self, delay: int, usual: float) -> float:
-        """Nesterov's schedule up to the `usual` value, and slowly beyond it in a long run."""
+    def _momentum(self) -> float:
+        """Nesterov's schedule up to the usual value, and slowly beyond it in a long run."""
         rounds = self._rounds
-        return min(rounds / (rounds + delay), max(usual, rounds / (rounds + 10)), 0.97)
+        return min(rounds / (rounds + 2), max(_MOMENTUM, rounds / (rounds + 10)), 0.97)
 
-    def _sweep(self, radii: Array) -> None:
+    def _sweep(self, radii: Array, sweeps: int) -> None:
         radii = radii.astype(self._radii.dtype, copy=False)
         stretch = np.divide(radii, self._radii, dtype=float)
         for block in (self._high, self._extrapolated):
             mix_rows(stretch, block, out=block)
         self._radii = radii
-        for remaining in reversed(range(_SWEEPS)):
+        for remaining in reversed(range(sweeps)):
             # The multipliers are read off a V that was not extrapolated.
             momentum = 0.0 if remaining == 1 else _SWEEP_MOMENTUM
             norms = self._operator.sweep(
@@ -158,6 +168,63 @@ class _EarlyExitIncumbent(Incumbent):
         return spectrum.cond
 
 
+class _Checks:
+    """When to measure D. That costs several rounds, and is in vain unless it closes the gap.
+
+    The cond of D is near the optimum long before the bound is. So a measurement waits until the
+    bound has settled, and one that fell just short is taken up again once the bound has risen.
+    """
+
+    def __init__(self, best: _EarlyExitIncumbent) -> None:
+        self._best, self._bound = best, best.bound
+        self._rise = self._still_to_rise = 0.0
+        self._next_round = 0
+        self._given_up: tuple[Array, float] | None = None
+        """The scales of the last measurement, and their cond from below."""
+
+    def note_bound(self) -> None:
+        """After each round. The rises to come are taken for a geometric series."""
+        last, self._rise = self._rise, self._best.bound / self._bound - 1
+        ratio = min(self._rise / last, _SLOWEST_DECAY) if last > 0 else 0
+        self._bound, self._still_to_rise = (
+            self._best.bound,
+            self._rise * max(1, ratio / (1 - ratio)),
+        )
+
+    @property
+    def next_bound(self) -> float:
+        return self._bound * (1 + self._rise)
+
+    @property
+    def is_unsettled(self) -> bool:
+        return self._still_to_rise > self._best.target_gap
+
+    def _is_soon_proven(self, cond: float) -> bool:
+        gap = self._best.target_gap
+        return cond <= (1 + gap) * self._bound * (1 + min(_ROUNDS_IN_A_CHECK * self._rise, gap))
+
+    def measure_if_due(self, rounds: int, diagonal: Array, quotient: float) -> float:
+        """Returns the cond of D from below, or 1. No eigenvalue is known below U's `quotient`."""
+        best = self._best
+        target = (1 + best.target_gap) * self._bound
+        if self._is_soon_proven(best.cond):
+            return 1.0
+        if self._given_up is not None and self._is_soon_proven(self._given_up[1]):
+            col, cond = self._given_up
+            if cond <= target:
+                self._try(col, target)
+            return 1.0
+        if self.is_unsettled or rounds < self._next_round or target * quotient < 1:
+            return 1.0
+        self._next_round = rounds + 2 + rounds // 4
+        return self._try(diagonal**-0.5, target, quotient)
+
+    def _try(self, col: Array, target: float, smallest_at_most: float = inf) -> float:
+        cond = self._best.try_scales(col, target, smallest_at_most)
+        self._given_up = (col, cond) if cond > target else None
+        return cond
+
+
 def solve(problem: Problem, run: Run) -> Candidate:
     assert isinstance(problem, OperatorProblem)
     with single_blas_thread():
@@ -175,29 +242,24 @@ def _close_gap(problem: OperatorProblem, run: Run, best: _EarlyExitIncumbent) ->
     target_gap, root = best.target_gap, 1 / problem.power
     iteration = _Iteration(problem, run)
     floor = min(_FIRST_FLOOR, _FLOOR_PER_GAP * problem.power * max(target_gap, best.gap))
-    rounds, next_check, next_review, reviewed_gap = 0, 0, _FIRST_REVIEW, inf
+    checks, rounds, next_review, reviewed_gap = _Checks(best), 0, _FIRST_REVIEW, inf
     while best.gap > target_gap:
         if reason := run.exhausted(reserve=problem.pencil.seconds_to_measure if rounds else 0):
             if rounds:
                 best.try_scales(iteration.diagonal**-0.5, best.cond)
             return reason
-        iteration.advance(floor)
+        iteration.advance(floor, _EARLY_SWEEPS if checks.is_unsettled else _SWEEPS)
         rounds += 1
-        before = best.bound
         proof, bound, quotient = iteration.certificate()
-        if bound**root > before:
+        if bound**root > best.bound:
             best.certificate, best.bound = proof, bound**root
-        # Measuring the extreme eigenvalues costs several rounds. So it waits until the bound has
-        # settled, and the Rayleigh quotient of U shows no eigenvalue that is too low.
-        estimate, smallest = quotient**-root, quotient**root
-        optimistic = max(estimate, best.bound**2 / before)
-        target = (1 + target_gap) * best.bound
+        del proof
+        checks.note_bound()
         if rounds == next_review:
-            estimate = best.try_scales(iteration.diagonal**-0.5, best.cond, smallest)
-        elif best.cond > target >= optimistic and rounds >= next_check:
-            estimate = best.try_scales(iteration.diagonal**-0.5, target, smallest)
-            next_check = rounds + 1 + rounds // 8
-        estimate = max(estimate, optimistic)
+            estimate = best.try_scales(iteration.diagonal**-0.5, best.cond, quotient**root)
+        else:
+            estimate = checks.measure_if_due(rounds, iteration.diagonal, quotient**root)
+        estimate = max(estimate, quotient**-root, checks.next_bound)
         gap = max(target_gap, estimate / best.bound - 1)
         floor = min(floor, _FLOOR_PER_GAP * problem.power * gap)
         run.record(max(best.bound, min(best.cond, estimate)), best.bound)

@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from optpc.errors import WrongSideError
-from optpc.linalg.arrays import EPSILON, LANES, Array, DenseOrSparse, adjoint
+from optpc.linalg.arrays import EPSILON, LANES, Array, DenseOrSparse, adjoint, inner
 from optpc.linalg.operators import Processes
+from optpc.linalg.recurrence import Recurrence
 from optpc.matrices import Matrix, StoredMatrix, as_matrix
 from optpc.matrices.sparse import SparseMatrix
 from optpc.petsc.halo import Halo
@@ -51,6 +52,7 @@ class DistributedMatrix(Matrix):
         self.own, self.ghost = _local(own.entries), _local(ghost.entries)
         self.boundary, self.halo = boundary, halo
         self.has_single_precision = not ranks.any(not self.own.compiled)
+        self.lanczos_starts = self.own.lanczos_starts if self.has_single_precision else 1
 
     @classmethod
     def of_rows(cls, rows: DenseOrSparse, ranges: Array, ranks: MpiRanks) -> DistributedMatrix:
@@ -212,3 +214,15 @@ class DistributedMatrix(Matrix):
         ghosts = self.halo.fetch(block)
         self.own.relax(block, rhs, other, weight, step)
         other[self.boundary] -= step * self.ghost.multiply(ghosts())
+
+    def lanczos_product(self, recurrence: Recurrence) -> float:
+        if not self.own.fuses(recurrence):
+            return super().lanczos_product(recurrence)
+        boundary, ghosts = self.boundary, self.halo.fetch(recurrence.current)
+        energy = self.own.lanczos_product(recurrence)
+        image = self.ghost.multiply(ghosts())
+        recurrence.other[boundary] += recurrence.gain * recurrence.weights[boundary, None] * image
+        return energy + inner(recurrence.current[boundary], image)
+
+    def lanczos_shift(self, recurrence: Recurrence, alpha: float) -> float:
+        return self.own.lanczos_shift(recurrence, alpha)

@@ -90,6 +90,11 @@ KERNEL void NAME(multiply)(const Csr *a, const SCALAR *x, SCALAR *y, int64_t wid
         for (int64_t i = begin; i < end; i++) y[i] = NAME(row_times_column)(a, i, x, 1);
         return;
     }
+    if (PARTS > 1 && width == SPAN) {
+        for (int64_t i = begin; i < end; i++)
+            NAME(row_times_vectors)(a, i, x, SPAN, 1, &AT(y, i * SPAN));
+        return;
+    }
     if (width == LANES) {
         for (int64_t i = begin; i < end; i++) MULTIPLY_LANES(0, 1, LANES);
         return;
