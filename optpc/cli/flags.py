@@ -72,8 +72,13 @@ _READER: _Table = {
     "delimiter": (str, "CHAR", "One character, tab or space."),
     "decimal": (_choice("decimal"), None, "The decimal mark."),
     "encoding": (str, "NAME", "For text that is neither UTF-8 nor UTF-16."),
-    "index_base": (click.IntRange(0, 1), "N", "The first index of a LIBSVM file."),
-    "n_columns": (_COUNT, "N", "The number of columns of a LIBSVM file."),
+    "index_base": (click.IntRange(0, 1), "N", "The first index of a list of entries, or LIBSVM."),
+    "n_columns": (_COUNT, "N", "The number of columns of LIBSVM, or of PETSc's text."),
+    "symmetry": (
+        _choice("symmetry"),
+        "KIND",
+        "What one listed triangle stands for: symmetric, ...",
+    ),
     "scalar": (_choice("scalar"), "TYPE", "The scalar type of a PETSc file, as in complex64."),
     "max_bytes": (Number(min=1), "N", "The limit on the size of the matrix. Default: 4 GiB."),
 }

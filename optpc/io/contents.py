@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from optpc.io.options import ReadOptions
+from optpc.io.options import PastLimitError, ReadOptions
 from optpc.printable import quoted
+from optpc.spelling import option
 
 Array = NDArray[Any]
 _RHS_NAMES = ("b", "B", "rhs", "RHS", "y", "Y")
@@ -27,6 +28,8 @@ class Contents:
     column_names: tuple[str, ...] | None = None
     # If set, `read_matrix` warns that it left out the right-hand sides, and calls them this.
     rhs_description: str | None = None
+    # The type in which the file holds the entries. `matrix` itself is in double precision.
+    stored_as: np.dtype[Any] | None = None
 
 
 def as_matrix(array: Any) -> Any:
@@ -58,23 +61,68 @@ def from_entries(
     """The whole matrix from its stored entries, counted from 0. A pattern has no `values`."""
     index = np.int32 if max(shape) < 2**31 else np.int64
     data = np.ones(len(rows)) if values is None else values
-    stored = sp.csr_array((data, (rows.astype(index), columns.astype(index))), shape=shape)
+    where = rows.astype(index, copy=False), columns.astype(index, copy=False)
+    stored = sp.csr_array((data, where), shape=shape)
     if values is None:
         stored.data[:] = 1
+    return completed(stored, symmetry)
+
+
+def completed(stored: Any, symmetry: str) -> Any:
+    """The whole matrix from a canonical CSR array of what a file of this symmetry stores."""
     if symmetry == "general":
         return stored
+    shape = stored.shape
     if shape[0] != shape[1]:
-        raise ValueError(f"the header calls a matrix of {shape[0]} x {shape[1]} {symmetry}")
+        raise ValueError(f"a matrix of {shape[0]} x {shape[1]} cannot be {symmetry}")
     if symmetry == "skew-symmetric" and stored.diagonal().any():
         at = np.flatnonzero(stored.diagonal())[0] + 1
-        raise ValueError(f"the header says skew-symmetric, but entry ({at}, {at}) is not zero")
+        raise ValueError(f"the matrix should be {symmetry}, but entry ({at}, {at}) is not zero")
+    below, above = triangles_held(stored)
+    if not (below and above):
+        return _with_mirror_image(stored, symmetry, is_lower=below)
     coo = stored.tocoo()
     missing = coo.row != coo.col
-    if (coo.row > coo.col).any() and (coo.row < coo.col).any():
-        missing[_stored_twice(coo, symmetry)] = False
+    missing[_stored_twice(coo, symmetry)] = False
     data = np.concatenate([coo.data, mirrored(coo.data[missing], symmetry)])
     where = np.concatenate([coo.row, coo.col[missing]]), np.concatenate([coo.col, coo.row[missing]])
     return sp.csr_array((data, where), shape=shape)
+
+
+def triangles_held(stored: Any) -> tuple[bool, bool]:
+    """Whether a canonical CSR array has entries below the diagonal, and whether above."""
+    rows = np.flatnonzero(np.diff(stored.indptr))
+    first, last = stored.indices[stored.indptr[rows]], stored.indices[stored.indptr[rows + 1] - 1]
+    return bool((first < rows).any()), bool((last > rows).any())
+
+
+def _with_mirror_image(stored: Any, symmetry: str, *, is_lower: bool) -> Any:
+    """Joins the rows of the two triangles. A sum would drop the zeros that the file stores."""
+    image = sp.csr_array(stored.T)
+    image.data = mirrored(image.data, symmetry)
+    lower = stored if is_lower else image
+    own, others = np.diff(stored.indptr), np.diff(image.indptr)
+    rows = np.flatnonzero(own if is_lower else others)
+    has_diagonal = np.zeros_like(own)
+    has_diagonal[rows] = lower.indices[lower.indptr[rows + 1] - 1] == rows
+    lengths = own + others - has_diagonal
+    size = int(lengths.sum(dtype=np.int64))
+    index = stored.indices.dtype if size < 2**31 else np.dtype(np.int64)
+
+    def places(count: Array, *, at_left: bool) -> Array:
+        runs = np.column_stack([count, lengths - count] if at_left else [lengths - count, count])
+        return np.repeat(np.tile([at_left, not at_left], len(lengths)), runs.ravel())
+
+    of_image, of_stored = places(others, at_left=not is_lower), places(own, at_left=is_lower)
+    # The two share the diagonal, where the stored entry comes last and so remains.
+    data = np.empty(size, stored.dtype)
+    data[of_image], data[of_stored] = image.data, stored.data
+    image_indices = image.indices
+    del image, lower
+    indices = np.empty(size, index)
+    indices[of_image], indices[of_stored] = image_indices, stored.indices
+    pointers = np.concatenate([[0], np.cumsum(lengths)]).astype(index)
+    return sp.csr_array((data, indices, pointers), shape=stored.shape)
 
 
 def _stored_twice(coo: Any, symmetry: str) -> Array:
@@ -86,8 +134,8 @@ def _stored_twice(coo: Any, symmetry: str) -> Array:
     if len(wrong):
         i, j = row[wrong[0]] + 1, col[wrong[0]] + 1
         raise ValueError(
-            f"the header says {symmetry}, but entries ({i}, {j}) and ({j}, {i}) are both stored "
-            "and disagree. Store one triangle, or declare the matrix general"
+            f"the matrix should be {symmetry}, but entries ({i}, {j}) and ({j}, {i}) are both "
+            "stored and disagree. Store one triangle, or declare the matrix general"
         )
     return here
 
@@ -115,7 +163,9 @@ def from_columns(shape: tuple[int, int], pointers: Array, rows: Array, values: A
     columns = expand_pointers(pointers, shape[1], rows[:used], shape[0])
     if len(values) < used:
         raise ValueError(f"the file is damaged: it has {len(values)} values for {used} entries")
-    return from_entries(shape, rows[:used], columns, as_matrix(values[:used])[:, 0], "general")
+    matrix = from_entries(shape, rows[:used], columns, as_matrix(values[:used])[:, 0], "general")
+    is_single = values.dtype.char in "fF" and matrix.nnz == used
+    return matrix.astype(values.dtype.char) if is_single else matrix
 
 
 def complex_from(real: Array, imaginary: Array) -> Array:
@@ -135,16 +185,18 @@ def choose(arrays: Mapping[str, Any], options: ReadOptions) -> Contents:
         _find(arrays, options.name) if options.name else _default_array(arrays, options.wants_rhs)
     )
     matrix = as_matrix(arrays[name])
+    contents = Contents(matrix, stored_as=arrays[name].dtype)
     if options.target is not None:
         rhs = as_matrix(arrays[_find(arrays, str(options.target))])
-        return Contents(matrix, fit_rows(rhs, matrix.shape[0]))
+        return replace(contents, rhs=fit_rows(rhs, matrix.shape[0]))
     parent = name[: name.rfind(".") + 1]
     for sibling in _RHS_NAMES:
         shape = getattr(arrays.get(parent + sibling), "shape", ())
         fits = shape[:1] == matrix.shape[:1] or shape == (1, matrix.shape[0])
         if fits and len(shape) <= 2 and parent + sibling != name and not options.wants_rhs:
-            return Contents(matrix, fit_rows(as_matrix(arrays[parent + sibling]), matrix.shape[0]))
-    return Contents(matrix)
+            rhs = as_matrix(arrays[parent + sibling])
+            return replace(contents, rhs=fit_rows(rhs, matrix.shape[0]))
+    return contents
 
 
 def fit_rows(rhs: Any, rows: int) -> Any:
@@ -183,7 +235,7 @@ def _default_array(arrays: Mapping[str, Any], wants_rhs: bool) -> str:
     if len(found) > 1:
         raise ValueError(
             f"the file holds several arrays: {listing(found)}. "
-            f"Choose one, as in name={quoted(found[0])}"
+            f"Choose one, as in {option('name', found[0])}"
         )
     return found[0]
 
@@ -193,7 +245,7 @@ def damage_reported(what: str) -> Iterator[None]:
     """Turn any error of another library's parser into a `ValueError` about a damaged file."""
     try:
         yield
-    except MemoryError:
+    except (MemoryError, PastLimitError):
         raise
     except Exception as error:
         raise ValueError(f"{what} is truncated or damaged ({quoted(error, 120)})") from error

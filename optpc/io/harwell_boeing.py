@@ -19,7 +19,7 @@ import numpy as np
 from optpc.errors import warn
 from optpc.io.contents import Array, Contents, complex_from, expand_pointers, from_entries, mirrored
 from optpc.io.options import ReadOptions
-from optpc.io.text import numbered_lines
+from optpc.io.text import Line, Text
 from optpc.printable import quoted
 
 # The third line of the header, and the start of the fourth.
@@ -66,12 +66,12 @@ class _Format:
 class _Sections:
     """The lines below the header, read section by section."""
 
-    def __init__(self, text: str) -> None:
-        self.lines = numbered_lines(text)
-        self.size = len(text)
+    def __init__(self, text: Text) -> None:
+        self.lines = text.lines()
+        self.unfinished_line = text.unfinished_line()
         self.implied_point: str | None = None
 
-    def next_line(self, what: str) -> tuple[int, str, int]:
+    def next_line(self, what: str) -> Line:
         if (line := next(self.lines, None)) is None:
             raise ValueError(f"the file is truncated: it ends in the {what}")
         return line
@@ -89,7 +89,7 @@ class _Sections:
         found: array[Any] = array("q" if form.is_integer else "d")
         pattern, width = _INTEGER if form.is_integer else _REAL, form.width
         while len(found) < count:
-            number, line, end = self.next_line(what)
+            number, line = self.next_line(what)
             wanted = min(form.repeat, count - len(found))
             # Many writers miss the declared columns, so blanks divide the fields where they can.
             line = line.upper()
@@ -99,7 +99,7 @@ class _Sections:
                 words = [line[k * width : (k + 1) * width] for k in range(wanted)]
                 fields = [pattern.fullmatch(word.replace(" ", "")) for word in words]
             last = fields[-1]
-            if last and end == self.size:
+            if last and number == self.unfinished_line:
                 _require_whole(last[0], [field[0] for field in fields if field], line, form, number)
             for field in fields:
                 if field is None:
@@ -138,13 +138,14 @@ def _require_whole(last: str, words: list[str], line: str, form: _Format, number
         )
 
 
-def read(text: str, options: ReadOptions) -> Contents:
-    header = TYPE_LINE.search(text, 0, 4096)
-    if header is None:
+def read(text: Text, options: ReadOptions) -> Contents:
+    found = text.search_head(TYPE_LINE)
+    if found is None:
         raise ValueError(
             "the Harwell-Boeing header is truncated or damaged: line 3 should give the type and "
             'the size, as in "RUA 130 130 1282 0", and line 4 the Fortran formats'
         )
+    type_line, header = found
     field, structure, storage = list(header[1].upper())
     m, n, entries, element_values = [*map(int, header[2].split()), 0][:4]
     options.require_shape(m, n, entries + element_values * (storage == "E"))
@@ -152,7 +153,7 @@ def read(text: str, options: ReadOptions) -> Contents:
         kind = "keeps its values in another file" if field == "Q" else "has rectangular elements"
         raise ValueError(f"a matrix of type {header[1]} {kind}, which is not supported")
     sections, counts = _Sections(text), ""
-    while (line := sections.next_line("header"))[2] < header.start(2):
+    while (line := sections.next_line("header"))[0] < type_line:
         counts = line[1]
     has_rhs = any(word.strip("0") for word in counts.split()[4:5])
     line_of_formats = "".join(sections.next_line("header")[1].upper().split())

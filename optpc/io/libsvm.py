@@ -11,24 +11,25 @@ import numpy as np
 
 from optpc.errors import warn
 from optpc.io.contents import Contents, from_entries
+from optpc.io.numerals import to_float
 from optpc.io.options import ReadOptions
-from optpc.io.text import numbered_lines, require_whole_last_number, to_float
+from optpc.io.text import Text, require_whole_last_number
 from optpc.printable import quoted
+from optpc.spelling import option
 
 _ROW = re.compile(r"\s*(?:[0-9.,+eEdD-]+\s+)?(?:qid:\S+\s+)?[0-9]+:[^\s:,;]+(?:\s|$)", re.I)
 _PAIR = re.compile(r"\+?([0-9]{1,18}):(\S+)")
 
 
-def recognises(text: str) -> bool:
-    lines = (line for _, line, _ in numbered_lines(text) if not line.lstrip().startswith("#"))
+def recognises(text: Text) -> bool:
+    lines = (line for _, line in text.head if not line.lstrip().startswith("#"))
     return any(_ROW.match(line) for line in islice(lines, 100))
 
 
-def read(text: str, options: ReadOptions) -> Contents:
-    require_whole_last_number(text)
+def read(text: Text, options: ReadOptions) -> Contents:
     indices, values = array("q"), array("d")
     labels, lengths, numbers, has_queries = [], [], [], False
-    for number, line, _ in numbered_lines(text):
+    for number, line in text.lines():
         words = line.partition("#")[0].split()
         if not words:
             continue
@@ -41,12 +42,13 @@ def read(text: str, options: ReadOptions) -> Contents:
             if (pair := _PAIR.fullmatch(word)) is None:
                 raise ValueError(
                     f"line {number}: expected index:value, not {quoted(word)}. The file is "
-                    'truncated or damaged, or else needs format="table"'
+                    f"truncated or damaged, or else needs {option('format', 'table')}"
                 )
             indices.append(int(pair[1]))
             values.append(_number(pair[2], number, "value"))
         lengths.append(len(words))
         numbers.append(number)
+    require_whole_last_number(text)
     rows, columns = np.repeat(np.arange(len(lengths)), lengths), np.array(indices)
     base = int(0 not in columns) if options.index_base is None else options.index_base
     n = int(columns.max(initial=0)) + 1 - base if options.n_columns is None else options.n_columns
@@ -54,7 +56,8 @@ def read(text: str, options: ReadOptions) -> Contents:
     outside = np.flatnonzero((columns < base) | (columns >= n + base))
     if len(outside):
         index = columns[outside[0]]
-        remedy = "index_base=0" if index < base else f"n_columns={columns.max() + 1 - base}"
+        needed = option("n_columns", columns.max() + 1 - base)
+        remedy = option("index_base", 0) if index < base else needed
         raise ValueError(
             f"line {numbers[rows[outside[0]]]}: the index {index} is not between {base} and "
             f"{n + base - 1}. Pass {remedy}"

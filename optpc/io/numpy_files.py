@@ -8,13 +8,14 @@ from __future__ import annotations
 import io
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.lib import format as npy
 
-from optpc.io.containers import zip_members
+from optpc.io.containers import joined, zip_members
 from optpc.io.contents import Contents, choose, damage_reported
 from optpc.io.options import ReadOptions
 from optpc.printable import quoted
@@ -31,9 +32,13 @@ def read_npy(data: bytes, options: ReadOptions) -> Contents:
 
 def read_npz(data: bytes, options: ReadOptions) -> Contents:
     members = zip_members(data, options)
-    arrays = {key.removesuffix(".npy"): _array(get(), options) for key, get in members.items()}
+    arrays = {
+        key.removesuffix(".npy"): _array(joined(chunks()), options)
+        for key, chunks in members.items()
+    }
     if {"format", "shape", "data"} <= arrays.keys():
-        return choose({"matrix": _sparse(arrays, options)}, options)
+        contents = choose({"matrix": _sparse(arrays, options)}, options)
+        return replace(contents, stored_as=arrays["data"].dtype)
     for key, array in arrays.items():
         if not isinstance(array, str) and array.dtype.kind in "SU":
             arrays[key] = "text"

@@ -7,15 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 
-from optpc.printable import quoted
+from optpc.spelling import option
 
 Columns = int | str | Sequence[int | str]
 
 MAX_BYTES = 4 << 30
-_TABLE_KEYWORDS = (
-    "encoding delimiter decimal header skip_rows skip_footer columns exclude categorical "
-    "missing target"
-)
+_LAYOUT_KEYWORDS = (
+    "encoding", "delimiter", "decimal", "header", "skip_rows", "skip_footer", "columns",
+)  # fmt: skip
 # What each format takes, besides `format` and `max_bytes`.
 KEYWORDS = {
     "mtx": ["encoding", "decimal"],
@@ -25,7 +24,10 @@ KEYWORDS = {
     "npy": [],
     "npz": ["name", "target"],
     "libsvm": ["encoding", "index_base", "n_columns"],
-    "table": _TABLE_KEYWORDS.split(),
+    "table": [*_LAYOUT_KEYWORDS, "exclude", "categorical", "missing", "target"],
+    "triplets": [*_LAYOUT_KEYWORDS, "index_base", "symmetry"],
+    "petsc-text": ["encoding", "name", "target", "n_columns", "symmetry"],
+    "octave": ["encoding", "name", "target"],
 }
 CHOICES: dict[str, tuple[object, ...]] = {
     "format": tuple(KEYWORDS),
@@ -33,9 +35,14 @@ CHOICES: dict[str, tuple[object, ...]] = {
     "header": (True, False),
     "missing": ("drop", "zero", "mean"),
     "index_base": (0, 1),
+    "symmetry": ("general", "symmetric", "hermitian", "skew-symmetric"),
     "scalar": ("float64", "complex128", "float32", "complex64"),
 }
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+class PastLimitError(ValueError):
+    """The file may be sound, but is larger than `max_bytes` allows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +64,7 @@ class ReadOptions:
     encoding: str | None = None
     index_base: int | None = None
     n_columns: int | None = None
+    symmetry: str | None = None
     scalar: str | None = None
     max_bytes: float = MAX_BYTES
     # Set by `read_rhs`, not by the user: the file is read for its right-hand sides.
@@ -90,22 +98,32 @@ class ReadOptions:
             except LookupError:
                 raise ValueError(f"{self.encoding!r} is not a known text encoding") from None
 
-    def require_applicable(self, format: str) -> None:
-        """Refuse the keywords that this format would ignore."""
+    def not_for(self, format: str) -> list[str]:
+        """The given keywords that this format would ignore."""
         taken = {"format", "max_bytes", "wants_rhs", *KEYWORDS[format]}
-        for field in fields(self):
-            if field.name not in taken and (value := getattr(self, field.name)) is not None:
-                shown = quoted(value) if isinstance(value, str) else value
-                raise ValueError(
-                    f'{field.name}={shown} does not apply to a file of format="{format}"'
-                )
+        names = (field.name for field in fields(self) if field.name not in taken)
+        return [name for name in names if getattr(self, name) is not None]
+
+    def require_applicable(self, format: str) -> None:
+        for name in self.not_for(format):
+            raise ValueError(
+                f"{option(name, getattr(self, name))} does not apply to a file of "
+                f"{option('format', format)}"
+            )
 
     def require_size(self, needed: int, what: str) -> None:
         if needed > self.max_bytes:
-            raise ValueError(
+            raise PastLimitError(
                 f"{what} takes {needed:,} bytes, and the limit is {int(self.max_bytes):,}. "
-                f"If that is as it should be, pass max_bytes={2 * needed}"
+                f"If that is as it should be, pass {option('max_bytes', 2 * needed)}"
             )
+
+    def past_limit(self, finding: str) -> PastLimitError:
+        """The refusal of a stream, whose whole size is not known."""
+        return PastLimitError(
+            f"{finding}, which is past the limit. If that is as it should be, raise it, as in "
+            f"{option('max_bytes', 16 * int(self.max_bytes))}"
+        )
 
     def require_shape(self, rows: int, columns: int, entries: int | None = None) -> int:
         """The bytes of a declared shape, dense unless `entries` is given, if they are allowed."""

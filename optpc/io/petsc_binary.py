@@ -12,8 +12,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from optpc.io.contents import Array, Contents, as_matrix, choose, from_columns
+from optpc.io.contents import Array, Contents, choose, from_columns
 from optpc.io.options import ReadOptions
+from optpc.spelling import option
 
 _MAT, _VEC, _INDEX_SET = 1211216, 1211214, 1211218
 _DENSE = -1
@@ -30,7 +31,11 @@ def integer_type(data: bytes) -> str | None:
 
 
 def read(data: bytes, options: ReadOptions) -> Contents:
-    objects = _objects(data, options)
+    return choose_object(_objects(data, options), options)
+
+
+def choose_object(objects: dict[str, Any], options: ReadOptions) -> Contents:
+    """The matrix and its right-hand sides among objects named Mat1, Vec1, Vec2 and so on."""
     matrices = [name for name in objects if name.startswith("Mat")]
     vectors = [array for name, array in objects.items() if name.startswith("Vec")]
     alike = len({len(vector) for vector in vectors}) == 1
@@ -64,7 +69,7 @@ def _objects(data: bytes, options: ReadOptions) -> dict[str, Any]:
         claimed += options.require_shape(m, n, None if entries == _DENSE else entries)
         options.require_size(claimed, "reading all its objects")
         if entries == _DENSE:
-            array = as_matrix(stream.scalars(m * n).reshape(m, n))
+            array = stream.scalars(m * n).reshape(m, n)
         else:
             pointers = np.concatenate([[0], np.cumsum(stream.integers(m), dtype=np.int64)])
             if pointers[-1] != entries:
@@ -107,7 +112,7 @@ class _Stream:
             ):
                 raise ValueError(
                     "the file seems to be in double precision and truncated. If PETSc was built "
-                    'in single precision, pass scalar="float32"'
+                    "in single precision, pass " + option("scalar", "float32")
                 )
             self.at, self.scalar = end, scalar if count else self.scalar
             return values

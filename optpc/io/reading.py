@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -20,13 +20,17 @@ from optpc.io import (
     matlab,
     matrix_market,
     numpy_files,
+    octave,
     petsc_binary,
+    petsc_text,
     tables,
+    triplets,
 )
 from optpc.io.containers import Unpacked, load
 from optpc.io.contents import Array, Contents, as_matrix, fit_rows
 from optpc.io.options import MAX_BYTES, Columns, ReadOptions
-from optpc.io.text import decode
+from optpc.io.table_columns import load_table
+from optpc.io.text import Text
 from optpc.printable import quoted
 
 _BINARY = {
@@ -35,13 +39,16 @@ _BINARY = {
     "npy": numpy_files.read_npy,
     "npz": numpy_files.read_npz,
 }
-_TEXT = {
+_TEXT: dict[str, Callable[[Text, ReadOptions], Contents]] = {
     "mtx": matrix_market.read,
     "hb": harwell_boeing.read,
     "libsvm": libsvm.read,
-    "table": tables.read,
+    "table": lambda text, options: tables.read(load_table(text, options), options),
+    "triplets": triplets.read,
+    "petsc-text": petsc_text.read,
+    "octave": octave.read,
 }
-_DETECTION_CHARACTERS = 4096
+_MARKET_ENDINGS = (".mtx", ".mm")
 
 
 def read_matrix(
@@ -63,14 +70,15 @@ def read_matrix(
     encoding: str | None = None,
     index_base: int | None = None,
     n_columns: int | None = None,
+    symmetry: str | None = None,
     scalar: str | None = None,
     max_bytes: float = MAX_BYTES,
 ) -> Any:
     """Read a matrix from a file, whose format is found from its contents.
 
-    Reads Matrix Market, MAT-files, Harwell-Boeing and Rutherford-Boeing, PETSc binary, .npy, .npz,
-    LIBSVM and delimited tables, also compressed or in an archive. Where a file is ambiguous, the
-    error names the keyword that settles it.
+    Reads Matrix Market, MAT-files, Harwell-Boeing and Rutherford-Boeing, PETSc's binary and text,
+    Octave's text, .npy, .npz, LIBSVM, lists of entries and delimited tables, also compressed or in
+    an archive. Where a file is ambiguous, an error or a warning names the keyword that settles it.
 
     Parameters
     ----------
@@ -79,8 +87,9 @@ def read_matrix(
     return_rhs : bool, optional
         True returns the file's right-hand sides too; False leaves them out. By default they are
         left out, with a warning for a LIBSVM, Harwell-Boeing or PETSc file that has some.
-    format : {"mtx", "mat", "hb", "petsc", "npy", "npz", "libsvm", "table"}, optional
-        Overrides the detection.
+    format : str, optional
+        Overrides the detection: "mtx", "mat", "hb", "petsc", "petsc-text", "octave", "npy", "npz",
+        "libsvm", "triplets" (lines of row, column and value) or "table".
     name : str, optional
         Which variable, array, PETSc object ("Mat2", "Vec1") or member of an archive to read.
     target : int, str or sequence of them, optional
@@ -102,9 +111,12 @@ def read_matrix(
     encoding : str, optional
         The encoding of a text file that is neither UTF-8 nor UTF-16.
     index_base : {0, 1}, optional
-        The first index of a LIBSVM file. By default 1, unless a 0 occurs.
+        The first index of a LIBSVM file or a list of entries. By default 1, unless a 0 occurs.
     n_columns : int, optional
-        The number of columns of a LIBSVM file. By default its largest index decides.
+        The number of columns of a LIBSVM file or of PETSc's text. By default the largest index
+        decides.
+    symmetry : {"general", "symmetric", "hermitian", "skew-symmetric"}, optional
+        What a list of entries, or PETSc's text, stands for if it holds only one triangle.
     scalar : {"float64", "complex128", "float32", "complex64"}, optional
         The scalar type of the PETSc that wrote the file.
     max_bytes : float, default 4 GiB
@@ -184,18 +196,21 @@ def _dense_rhs(contents: Contents, options: ReadOptions) -> Array | None:
 
 def _read(file: Unpacked) -> Contents:
     options, ending = file.options, PurePosixPath(file.name).suffix.lower()
-    if not file.data:
+    if not file.start:
         raise ValueError("the file is empty")
-    format = options.format or _binary_format(file.data, ending)
+    format = options.format or _binary_format(file.start, ending)
     if format in _BINARY:
         options.require_applicable(format)
-        contents = _BINARY[format](file.data, options)
+        contents = _BINARY[format](file.whole(), options)
     else:
-        text = decode(file.data, options.encoding)
-        format = format or _text_format(text, ending)
-        options.require_applicable(format)
-        contents = _TEXT[format](text, options)
-    contents = replace(contents, matrix=as_matrix(contents.matrix))
+        text = Text(file)
+        if format := format or _text_format(text, ending):
+            options.require_applicable(format)
+            contents = _TEXT[format](text, options)
+        else:
+            contents = _triplets_or_table(text, ending, options)
+    stored_as = contents.matrix.dtype if contents.stored_as is None else contents.stored_as
+    contents = replace(contents, matrix=as_matrix(contents.matrix), stored_as=stored_as)
     if file.companion is not None and contents.rhs is None:
         try:
             rhs = fit_rows(_read(file.companion).matrix, contents.matrix.shape[0])
@@ -226,20 +241,37 @@ def _binary_format(data: bytes, ending: str) -> str | None:
     return ending[1:] if ending in (".npy", ".npz") else None
 
 
-def _text_format(text: str, ending: str) -> str:
-    head = text[:_DETECTION_CHARACTERS]
-    if matrix_market.BANNER.search(head):
-        return "mtx"
-    if harwell_boeing.TYPE_LINE.search(head):
-        return "hb"
-    if re.search(r"^# name: .*\n# type: ", head, re.MULTILINE):
-        raise ValueError("this is Octave's own text format; save the matrix with save -v7")
-    if re.match(r"\s*<(!doctype|html|\?xml)", head, re.IGNORECASE):
+def _text_format(text: Text, ending: str) -> str | None:
+    """None for lines of numbers that no header explains."""
+    first = text.head[0][1] if text.head else ""
+    for format, pattern in (
+        ("mtx", matrix_market.BANNER),
+        ("hb", harwell_boeing.TYPE_LINE),
+        ("octave", octave.VARIABLE),
+        ("petsc-text", petsc_text.SIGN),
+    ):
+        if text.search_head(pattern):
+            return format
+    if re.match(r"\s*<(!doctype|html|\?xml)", first, re.IGNORECASE):
         raise ValueError("this is a web page or XML, not a matrix; a download may have failed")
     # A damaged header must not make these pass as tables, whose columns would be the indices.
-    if ending in (".mtx", ".mm") or re.match(r"\s*%+\s*MatrixMarket", head, re.IGNORECASE):
+    if re.match(r"\s*%+\s*MatrixMarket", first, re.IGNORECASE):
         return "mtx"
     if re.fullmatch(r"\.(hb|rb|[rcpi][suhzr][ae])", ending):
         return "hb"
     is_libsvm = ending in (".libsvm", ".svm", ".svmlight") or libsvm.recognises(text)
-    return "libsvm" if is_libsvm else "table"
+    return "libsvm" if is_libsvm and ending not in _MARKET_ENDINGS else None
+
+
+def _triplets_or_table(text: Text, ending: str, options: ReadOptions) -> Contents:
+    """A list of entries if the file says that it is one, and otherwise a table."""
+    found = None
+    if not options.not_for("triplets") and options.columns is None:
+        found = triplets.read_if_declared(text, options)
+    if isinstance(found, Contents):
+        return found
+    format = "mtx" if ending in _MARKET_ENDINGS else "table"
+    options.require_applicable(format)
+    if found is None or format == "mtx":
+        return _TEXT[format](text, options)
+    return tables.read(found, options)

@@ -6,13 +6,15 @@ import math
 import re
 from collections.abc import Iterable
 
-from optpc.io.text import UNSIGNED, to_float
+from optpc.io.numerals import UNSIGNED, to_float
 from optpc.printable import quoted
+from optpc.spelling import option
 
 GAPS = frozenset(
     {"", "na", "n/a", "nan", "-nan", "<na>", "null", "none", "?", "-", "--", ".", "\\n", "\u2013"}
     | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 )
+TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 # What Excel and Fortran print for a number that is too wide, or a formula that failed.
 LOST_NUMBER = re.compile(r"#{4,}|\*{4,}|#NV|#[¡¿]?[A-ZÜ]{3,8}[!?]")
 _COMPLEX = re.compile(
@@ -79,7 +81,7 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
     other = "," if mark == "." else "."
     if other in ambiguous and not has_grouping:
         raise ValueError(
-            f'{ambiguous[other]} is ambiguous. Pass decimal="{other}" if that is a decimal mark, '
-            f'or decimal="{mark}" if it separates thousands'
+            f"{ambiguous[other]} is ambiguous. Pass {option('decimal', other)} if that is a "
+            f"decimal mark, or {option('decimal', mark)} if it separates thousands"
         )
     return mark

@@ -7,8 +7,9 @@ from collections import Counter
 from itertools import pairwise
 
 from optpc.errors import warn
-from optpc.io.table_cells import LOST_NUMBER, is_number, is_text
+from optpc.io.table_cells import GAPS, LOST_NUMBER, TRUTH_VALUES, is_number, is_text
 from optpc.printable import quoted
+from optpc.spelling import option
 
 SAMPLE_CELLS = 40
 
@@ -28,6 +29,28 @@ def find_header(head: list[Row], header: bool | None) -> tuple[int, list[str] | 
     """How many rows stand above the data, and the names of the columns."""
     if header is False or not head:
         return 0, None
+    return _find_header(_with_truth_as_numbers(head), header)
+
+
+def _with_truth_as_numbers(head: list[Row]) -> list[Row]:
+    """Above numbers, "true" is a name. So it is a value only where no number stands below it."""
+    truthful: set[int] = set()
+    for _, cells in head:
+        for k, cell in enumerate(cells[:SAMPLE_CELLS]):
+            if cell.lower() in TRUTH_VALUES:
+                truthful.add(k)
+            elif k in truthful and is_number(cell):
+                truthful.remove(k)
+    if not truthful:
+        return head
+
+    def as_number(k: int, cell: str) -> str:
+        return "1" if k in truthful and cell.lower() in TRUTH_VALUES else cell
+
+    return [(number, [as_number(*each) for each in enumerate(cells)]) for number, cells in head]
+
+
+def _find_header(head: list[Row], header: bool | None) -> tuple[int, list[str] | None]:
     with_numbers = [cells for _, cells in head if any(map(is_number, cells[:SAMPLE_CELLS]))]
     if not with_numbers:
         return (0, None) if header is None and len(head) > 1 else (1, head[0][1])
@@ -49,6 +72,8 @@ def find_header(head: list[Row], header: bool | None) -> tuple[int, list[str] | 
         elif is_title:
             start = k + 1
     first = head[start][1]
+    if names := _numbered_header(head[start:]):
+        return start + 1, names
     if header is None and width == 1 and start:
         _require_no_stray_number(head[:start])
     named = [row for row in head[:start] if _could_name(row[1], width, len(first))]
@@ -68,6 +93,58 @@ def find_header(head: list[Row], header: bool | None) -> tuple[int, list[str] | 
         return (start, None) if start and not any(map(is_text, first)) else (start + 1, first)
     _require_plain_first_row(head[start:], numeric)
     return start, None
+
+
+def _counts_from(cells: list[str]) -> int | None:
+    """0 or 1, if the cells count up from that."""
+    for start in (0, 1):
+        if cells and all(cell == str(k) for k, cell in enumerate(cells, start)):
+            return start
+    return None
+
+
+def _numbered_header(rows: list[Row]) -> list[str] | None:
+    """The header of a data frame whose columns are labelled by numbers."""
+    first, index = rows[0][1], [cells[0] for _, cells in rows[1:]]
+    if not index or not all(index):
+        return None
+    below = filled_width(rows[1][1])
+    if first[0] and len(first) == below - 1 and _counts_from(first) == _counts_from(index) == 0:
+        return ["", *first] if len(index) > 1 else None
+    labels = first[1 : filled_width(first)]
+    if len(first) == len(rows[1][1]) and _is_header_for_sure(first, [row for _, row in rows[1:]]):
+        return first
+    if first[0] or not labels or not all(labels) or len(labels) < below - 1:
+        return None
+    is_index = _counts_from(index) == 0 or (
+        all(map(is_text, index)) and all(label.isdigit() for label in labels)
+    )
+    are_labels = _counts_from(labels) == 0 or (
+        len(labels) > 1 and (_counts_from(labels) == 1 or _are_years(labels))
+    )
+    return first if is_index or are_labels else None
+
+
+def _is_header_for_sure(first: list[str], below: list[list[str]]) -> bool:
+    """A name and then labels; or 0, 1, 2 above numbers that all have a point."""
+    if is_text(first[0]) and all(is_number(cells[0]) for cells in below):
+        return len(first) > 2 and (_counts_from(first[1:]) == 0 or _are_years(first[1:]))
+    cells = (cell for row in below for cell in row[:SAMPLE_CELLS])
+    is_counting = len(first) > 2 and _counts_from(first) == 0
+    return is_counting and all(is_number(cell) and not _is_whole(cell) for cell in cells)
+
+
+def _is_whole(cell: str) -> bool:
+    return cell.lstrip("+-").isdigit()
+
+
+def _are_years(cells: list[str]) -> bool:
+    return all(re.fullmatch(r"(1[789]|2[01])[0-9]{2}", cell) for cell in cells) and _in_order(cells)
+
+
+def _in_order(cells: list[str]) -> bool:
+    steps = [int(b) - int(a) for a, b in pairwise(cells)]
+    return all(step > 0 for step in steps) or all(step < 0 for step in steps)
 
 
 def _could_name(cells: list[str], width: int, cell_count: int) -> bool:
@@ -98,7 +175,8 @@ def _require_no_stray_number(headings: list[Row]) -> None:
 def _undecided(number: int, cells: list[str]) -> ValueError:
     return ValueError(
         f"line {number} may be a header or a row of data: {quoted(' '.join(cells))}. "
-        f"Pass header=True or header=False, or skip_rows={number} to leave it out"
+        f"Pass {option('header', True)} or {option('header', False)}, or "
+        f"{option('skip_rows', number)} to leave it out"
     )
 
 
@@ -127,7 +205,8 @@ def _require_plain_first_row(rows: list[Row], numeric: list[int]) -> None:
         raise _undecided(number, cells)
     # pandas writes 0, 1, 2, ... as the header of columns that have no names.
     labels = cells[1:] if cells[0] == "" else cells
-    if not labels or labels != [str(k) for k in range(len(labels))]:
+    if _counts_from(labels) != 0:
+        _warn_of_numbers_as_names(rows, numeric)
         return
     below = [cell for _, row in rows[1:] for cell in row[:SAMPLE_CELLS]]
     fractions = [cell for cell in below if re.search("[.,]|e-", cell)]
@@ -141,7 +220,32 @@ def _require_plain_first_row(rows: list[Row], numeric: list[int]) -> None:
     ):
         raise _undecided(number, cells)
     if spelled_out or len(labels) > 3 or len(labels) == len(rows) - 1 == 3:
-        warn(
-            f"line {number} counts from 0, as a header of pandas does, and was read as data. "
-            "Pass header=True if it is a header, or header=False if it is not"
-        )
+        _warn_of_header(number, "counts from 0, as a header of pandas does")
+
+
+def _warn_of_numbers_as_names(rows: list[Row], numeric: list[int]) -> None:
+    """Years, wavelengths and the like: whole numbers in order, unlike the numbers below them."""
+    (number, cells), rest = rows[0], rows[1:]
+    places = [k for k in numeric if k < len(cells) and cells[k]]
+    labels = [cells[k] for k in places]
+    below = [row[k] for _, row in rest for k in places if k < len(row)]
+    below = [cell for cell in below if cell.lower() not in GAPS]
+    if not below or not all(re.fullmatch(r"[0-9]{1,9}", label) for label in labels):
+        return
+    if labels and _are_years(labels):
+        second = [rest[0][1][k] for k in places if k < len(rest[0][1])]
+        if not _are_years(second):
+            _warn_of_header(number, "looks like a header of years")
+    elif len(labels) > 2 and _in_order(labels):
+        evenly = len({int(b) - int(a) for a, b in pairwise(labels)}) == 1
+        fractions = sum(not _is_whole(cell) for cell in below)
+        is_long = evenly and len(labels) > 3 and len(rest) == len(labels)
+        if is_long or (fractions == len(below) or (evenly and fractions and len(labels) > 3)):
+            _warn_of_header(number, "holds whole numbers in order, as a header might")
+
+
+def _warn_of_header(number: int, finding: str) -> None:
+    warn(
+        f"line {number} {finding}, and was read as data. Pass {option('header', True)} if it is "
+        f"a header, or {option('header', False)} if it is not"
+    )

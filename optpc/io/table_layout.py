@@ -4,61 +4,102 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
+from math import inf
 
 from optpc.io.options import ReadOptions
 from optpc.io.table_cells import GAPS, LOST_NUMBER, is_number
 from optpc.io.table_header import SAMPLE_CELLS, Row, filled_width, find_header
+from optpc.io.text import Block, Line, Text, numbered_lines
 from optpc.printable import quoted
+from optpc.spelling import option
 
 _SAMPLE_ROWS = 60
+_DECLARED_DELIMITER = re.compile(r'(?i)"?sep=([,;|\t])"?[,;\t ]*')
+_COMMON_FACTOR = re.compile(r"\s*1\.0+e[+-][0-9]+\s+\*\s*")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _QUOTED = re.compile(r'"[^"]*"')
 _FORTRAN_REAL = r"[0-9]*\.[0-9]+(?:[ED][+-][0-9]{2,3})?"
 _FORTRAN_COMPLEX = re.compile(rf"\( *(-?{_FORTRAN_REAL}) *, *(-?{_FORTRAN_REAL}) *\)")
-_UNSEPARATED_MINUS = re.compile(
-    r"-(?<=[ED][+-][0-9]{2}-)(?=[0-9]?\.[0-9]+[ED][+-][0-9]{2}(?![0-9ijIJ]))"
-)
+_UNSEPARATED_MINUS = re.compile(r"-(?<=[0-9]-)(?=[0-9]?\.[0-9]+[ED][+-][0-9]{2}(?![0-9ijIJ]))")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The file's lines, blank wherever they are not data, and how to split them."""
+    """The data lie on the lines `first` to `last`, among comments. `sample` has the first rows."""
 
-    lines: list[str]
+    text: Text
+    first: int
+    last: float
     delimiter: str
     names: list[str] | None
+    sample: list[Row]
+
+    def blocks(self) -> Iterator[Block]:
+        return self.text.blocks(self.first, self.last)
+
+    def lines_in(self, block: Block) -> Iterator[Line]:
+        return _without_comments(_spaced_lines([block]), self.delimiter)
+
+    def rows(self) -> Iterator[Row]:
+        lines = _without_comments(_spaced_lines(self.blocks()), self.delimiter)
+        return split_rows(lines, self.delimiter)
 
 
-def find_layout(text: str, options: ReadOptions) -> Layout:
-    lines = _normalize_fortran_numbers(text).rstrip("\n").split("\n")
-    skipped = min(options.skip_rows or 0, len(lines))
-    lines[:skipped] = [""] * skipped
-    del lines[max(len(lines) - (options.skip_footer or 0), 0) :]
-    delimiter = options.delimiter
-    if lines and (declared := re.fullmatch(r'(?i)"?sep=([,;|\t])"?[,;\t ]*', lines[0])):
-        delimiter, lines[0] = delimiter or declared[1], ""
+def last_line(text: Text, options: ReadOptions) -> float:
+    """The number of the last line above the footer."""
+    return lines_in_all(text) - options.skip_footer if options.skip_footer else inf
+
+
+def lines_in_all(text: Text) -> int:
+    """The number of the last line that is not empty."""
+    ending = text.ending()
+    return ending.first + ending.text.rstrip("\n").count("\n")
+
+
+def find_layout(text: Text, options: ReadOptions) -> Layout:
+    top, last, delimiter = (options.skip_rows or 0) + 1, last_line(text, options), options.delimiter
+    if declared := _DECLARED_DELIMITER.fullmatch(next(text.lines(top, last), (0, ""))[1]):
+        delimiter, top = delimiter or declared[1], next(text.lines(top))[0] + 1
     if delimiter is None:
-        delimiter = _find_delimiter(lines, options)
-    comments = {k + 1: line for k, line in enumerate(lines) if _is_comment(line, delimiter)}
-    for number in comments:
-        lines[number - 1] = ""
-    head = list(islice(split_rows(lines, delimiter), _SAMPLE_ROWS))
+        delimiter = _find_delimiter(_spaced_lines(text.blocks(top, last)), options)
+    head = list(islice(Layout(text, top, last, delimiter, None, []).rows(), _SAMPLE_ROWS))
+    lines = dict(deque(text.lines(top, head[-1][0]), 20 * _SAMPLE_ROWS)) if head else {}
+    for line in lines.items():
+        require_no_common_factor(*line)
     start, names = _header_of_r(head, lines, options) or find_header(head, options.header)
     if start >= len(head):
         raise ValueError("the file holds no rows of numbers")
     first = head[start][0]
+    above = lines.get(first - 1, "")
     if names is None and start and head[start - 1][0] == first - 1 and delimiter != " ":
-        _require_title(head[start - 1], lines[first - 2], head[start], delimiter)
-    lines[: first - 1] = [""] * (first - 1)
-    if names is None and first - 1 in comments:
+        _require_title(head[start - 1], above, head[start], delimiter)
+    if names is None and _is_comment(above, delimiter):
         # numpy.savetxt writes the header as a comment right above the data.
-        comment = comments[first - 1].strip().lstrip("#% ").replace('"', "")
-        cells = next(split_rows([comment], delimiter), (0, []))[1]
+        comment = above.strip().lstrip("#% ").replace('"', "")
+        cells = next(split_rows([(first - 1, comment)], delimiter), (0, []))[1]
         names = cells if len(cells) == len(head[start][1]) and all(cells) else None
-    return Layout(lines, delimiter, names)
+    return Layout(text, first, last, delimiter, names, head[start:])
+
+
+def require_no_common_factor(number: int, line: str) -> None:
+    if _COMMON_FACTOR.fullmatch(line):
+        raise ValueError(
+            f"line {number}: {quoted(line.strip())} is a factor of all numbers, as MATLAB and "
+            "Octave display them, with few digits. Save the matrix with save -v7 instead"
+        )
+
+
+def _spaced_lines(blocks: Iterable[Block]) -> Iterator[Line]:
+    for block in blocks:
+        yield from numbered_lines(_normalize_fortran_numbers(block.text), block.first)
+
+
+def _without_comments(lines: Iterator[Line], delimiter: str) -> Iterator[Line]:
+    return (line for line in lines if not _is_comment(line[1], delimiter))
 
 
 def _normalize_fortran_numbers(text: str) -> str:
@@ -69,12 +110,12 @@ def _normalize_fortran_numbers(text: str) -> str:
 
 
 def _header_of_r(
-    head: list[Row], lines: list[str], options: ReadOptions
+    head: list[Row], lines: dict[int, str], options: ReadOptions
 ) -> tuple[int, list[str]] | None:
     """R's write.table quotes the names of columns and rows, and has no name for the latter."""
     if options.header is False or len(head) < 2 or len(head[0][1]) != len(head[1][1]) - 1:
         return None
-    top, below = (lines[number - 1] for number, _ in head[:2])
+    top, below = (lines.get(number, "") for number, _ in head[:2])
     all_quoted = len(_QUOTED.findall(top)) == len(head[0][1])
     if all_quoted and below.startswith('"') and _has_number(_QUOTED.sub("", below)):
         return 1, ["", *head[0][1]]
@@ -87,39 +128,43 @@ def _require_title(above: Row, line: str, first: Row, delimiter: str) -> None:
     if count > 1 and delimiter + " " not in line:
         raise ValueError(
             f"line {above[0]} has {count} names, and line {first[0]} has {len(first[1])} cells. "
-            f"If it is a title, or the rows are right as they are, pass skip_rows={above[0]}"
+            f"If it is a title, or the rows are right as they are, pass "
+            f"{option('skip_rows', above[0])}"
         )
 
 
-def split_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+def split_rows(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
     """The rows that are not blank, each with its first line's number."""
     if delimiter == " ":
-        for number, line in enumerate(lines, 1):
+        for number, line in lines:
             cells = [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
             if cells:
                 yield number, cells
         return
     padding = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
-    trimmed = ((padding.sub('"', line) if '"' in line else line) + "\n" for line in lines)
-    reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True)
-    number = 1
+    numbers: list[int] = []
+
+    def trimmed() -> Iterator[str]:
+        for number, line in lines:
+            numbers.append(number)
+            yield (padding.sub('"', line) if '"' in line else line) + "\n"
+
     try:
-        for cells in reader:
+        for cells in csv.reader(trimmed(), delimiter=delimiter, skipinitialspace=True, strict=True):
             cells = [cell.strip() for cell in cells]
             if any(cells):
-                yield number, cells
-            number = reader.line_num + 1
+                yield numbers[0], cells
+            numbers.clear()
     except csv.Error as error:
         raise ValueError(
-            f"line {number}: a quotation mark is out of place, or the file is truncated ({error})"
+            f"line {numbers[0]}: a quotation mark is out of place, or the file is truncated "
+            f"({error})"
         ) from None
 
 
 def _is_comment(line: str, delimiter: str) -> bool:
     """A row can start with # too, as #N/A or #12 does, but then no space follows."""
     line = line.lstrip()
-    if line.startswith("```"):
-        return True
     if not line.startswith(("#", "%")):
         return False
     first, *others = re.split(r"[\s,;|]+", line.rstrip())
@@ -133,9 +178,8 @@ def _is_comment(line: str, delimiter: str) -> bool:
     return delimiter == " " or delimiter not in line or line[1:2] in " #%"
 
 
-def _find_delimiter(lines: list[str], options: ReadOptions) -> str:
-    data = ((k + 1, line) for k, line in enumerate(lines) if line.strip())
-    head = islice((row for row in data if not _is_comment(row[1], ",")), _SAMPLE_ROWS)
+def _find_delimiter(lines: Iterator[Line], options: ReadOptions) -> str:
+    head = islice(_without_comments(lines, ","), _SAMPLE_ROWS)
     bare = [(number, _QUOTED.sub("0", line[:2000])) for number, line in head]
     sample = [row for row in bare if _has_number(row[1])] or bare
     if sample and re.match(r"\s*(#|[^\W\d])", sample[0][1]):
@@ -161,7 +205,8 @@ def _find_delimiter(lines: list[str], options: ReadOptions) -> str:
     if spaced and is_grouped and all(is_number(line) for _, line in spaced):
         raise ValueError(
             f"line {spaced[0][0]}: {quoted(spaced[0][1])} may be one number or several. "
-            'Pass delimiter=";" for one, or delimiter="space" for several'
+            f"Pass {option('delimiter', ';')} for one, or {option('delimiter', 'space')} for "
+            "several"
         )
     return " "
 
@@ -204,6 +249,6 @@ def _commas_are_decimal(
         at, line = next(row for row in sample if "," in row[1])
         raise ValueError(
             f"line {at}: {quoted(line.strip())} may be one number or two. "
-            'Pass decimal="," for one, or delimiter="," for two'
+            f"Pass {option('decimal', ',')} for one, or {option('delimiter', ',')} for two"
         )
     return False

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 import scipy.sparse as sp
 
@@ -26,3 +28,13 @@ def read(save):
         return tuple(map(dense, result)) if isinstance(result, tuple) else dense(result)
 
     return read
+
+
+@pytest.fixture(params=["NumPy", "PyArrow"])
+def either_parser(request, monkeypatch):
+    """A PyArrow that is loaded already parses tables of any size."""
+    if request.param == "PyArrow":
+        pytest.importorskip("pyarrow.csv")
+    else:
+        monkeypatch.setitem(sys.modules, "pyarrow", None)
+    return request.param

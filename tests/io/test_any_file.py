@@ -219,7 +219,7 @@ OVERSIZED = {
     "packed": mat({})
     + struct.pack("<II", 15, 16)
     + zlib.compress(struct.pack("<II", 14, 2 * HUGE)).ljust(16, b"\0"),
-    "gzip": gzip.compress(bytes(1 << 20)) * 5000,
+    "gzip": gzip.compress(b"\x93NUMPY") + gzip.compress(bytes(1 << 20)) * 5000,
 }
 
 

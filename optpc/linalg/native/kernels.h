@@ -78,6 +78,7 @@ typedef struct {
 #include "block_inverse.h"
 #include "block_calls.h"
 #include "rotations.h"
+#include "line_syntax.h"
 
 #if defined(TARGET) && defined(__clang__)
 #pragma clang attribute pop
@@ -94,5 +95,6 @@ PyMethodDef METHODS[] = {
     FACTOR_METHODS,
     BLOCK_METHODS,
     {"rotate_blocks", call_rotate_blocks, METH_VARARGS, NULL},
+    {"count_plain_lines", call_count_plain_lines, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
