@@ -157,12 +157,12 @@ class SemidefiniteProblem(OperatorProblem):
     A subclass says how the eigenvalues are found.
     """
 
-    def __init__(self, operator: Operator, side: Side) -> None:
+    def __init__(self, operator: Operator, side: Side, **limits: Any) -> None:
         # The parent's constructor insists on a positive definite operator.
         self.operator, self.side = operator, side
         self.shape, self.size = (operator.rows, operator.rows), operator.size
         self.dtype, self.processes = operator.dtype, operator.processes
-        self.baseline = self.measure(np.ones(operator.rows))
+        self.baseline = self.measure(np.ones(operator.rows), **limits)
 
     def measure(self, col: Array, **limits: Any) -> Spectrum:
         smallest, largest, converged = self.eigenvalues(col, **limits)

@@ -13,6 +13,7 @@ from optpc.linalg.arrays import (
     Array,
     DenseOrSparse,
     adjoint,
+    empty_block,
     row_norms,
     scale_rows,
     squared_row_norms,
@@ -65,6 +66,15 @@ class Subspace:
         """The adjoint of `inner`."""
         return cast(Array, self._parts.dot(coefficients.reshape(-1, *coefficients.shape[2:])))
 
+    def add_to(self, block: Array, coefficients: Array) -> Array:
+        """block + `combine(coefficients)`. It may be written over the block."""
+        if self.pieces is not None or block.ndim == 1 or not len(block):
+            return cast(Array, block + self.combine(coefficients))
+        # NumPy would first make the product, and is slow at that for a thin block.
+        (gemm,) = sl.get_blas_funcs(("gemm",), (self.vectors, block))
+        total = gemm(1.0, coefficients[0].T, self.vectors.T, 1.0, block.T, overwrite_c=True)
+        return cast(Array, total.T)
+
     def totals(self, block: Array) -> Array:
         """The sums of a block's columns over each piece."""
         return self._like(np.ones((len(block), 1))).inner(block)[:, 0]
@@ -89,24 +99,21 @@ class Subspace:
         return basis
 
     def scaled(self, scale: Array) -> Subspace:
-        """An orthonormal basis of diag(scale) times the subspace."""
-        return self._like(scale_rows(scale, self.vectors)).orthonormal()
+        return self._like(scale_rows(scale, self.vectors))
 
     # The rest is for an orthonormal basis.
-
-    def component(self, block: Array) -> Array:
-        """The orthogonal projection of a vector or a block on the subspace."""
-        return self.combine(self.inner(block))
 
     def removed_from(self, block: Array, weights: Array | None = None) -> Array:
         """The block less its projection, in the inner product with these weights on the rows."""
         if weights is None:
-            part = self.component(block)
+            along = self.inner(block)
         else:
-            weighted = self._like(scale_rows(weights, self.vectors))
+            weighted = self.scaled(weights)
             whitening = _whitening(weighted.inner(self.vectors))
-            part = self.combine(whitening @ (_adjoints(whitening) @ weighted.inner(block)))
-        return np.subtract(block, part, out=part)
+            along = whitening @ (_adjoints(whitening) @ weighted.inner(block))
+        rest = empty_block(block.shape, along.dtype)
+        rest[...] = block
+        return self.add_to(rest, -along)
 
     def ritz_pairs(self, operator: Operator) -> tuple[Array, Subspace]:
         """The rising Ritz values on each piece, with inf for zero parts, and the Ritz vectors."""

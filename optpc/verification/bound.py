@@ -90,7 +90,7 @@ def _share_by_solving(A: Matrix, block: Array, reduced: OnRange) -> float:
     """`_share_in_range` from below: the cosine between the block and its least-squares fit."""
     chain, units, block = reduced.chain, reduced.units[1], block / np.abs(block).max()
     rhs = scale_rows(units, chain.restrict(A.multiply_adjoint(block)))
-    fit = A.multiply(chain.extend(scale_rows(units, reduced.problem.shortest_solution(rhs))))
+    fit = A.multiply(chain.extend(scale_rows(units, reduced.problem.solution(rhs))))
     return inner(block, fit) / sqrt(inner(block, block) * inner(fit, fit) or inf)
 
 

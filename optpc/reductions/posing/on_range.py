@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from optpc import methods
 from optpc.certificate import Certificate
+from optpc.linalg.threads import single_blas_thread
 from optpc.matrices import Matrix, StoredMatrix
 from optpc.methods.support.run import ROUNDING, Candidate, Run, overridden
 from optpc.reductions.chain import Chain
@@ -37,6 +38,7 @@ class OnRange(BaselineOnly):
         full = chain.source.size if problem.side == "symmetric" else min(self._A.global_shape)
         self.caveat = rank_caveat(rank, full)
 
+    @single_blas_thread()
     def solve(self, method: str, run: Run) -> Candidate:
         if method not in ("auto", "low-rank"):
             return super().solve(method, run)

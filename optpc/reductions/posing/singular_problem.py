@@ -22,18 +22,16 @@ problem, 1973). A round estimates this bound. Only `certificate` solves for M⁺
 
 from __future__ import annotations
 
-from contextlib import suppress
-from math import inf
-from typing import Any
+from math import sqrt
+from typing import Any, cast
 
 import numpy as np
 
 from optpc.certificate import Certificate, Side
-from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.arrays import Array, row_norms, scale_rows, squared_row_norms
+from optpc.linalg.arrays import Array
 from optpc.linalg.iterative import solve_columns
-from optpc.linalg.lifted import Lifted, PinnedFactor
-from optpc.linalg.pencil import Deadline, Pencil, no_deadline
+from optpc.linalg.rows import mix_rows, row_squares
+from optpc.linalg.singular_pencil import SingularPencil
 from optpc.linalg.subspace import Subspace
 from optpc.linalg.threads import single_blas_thread
 from optpc.matrices import Matrix, StoredMatrix
@@ -53,49 +51,27 @@ class SingularProblem(SemidefiniteProblem):
     """
 
     def __init__(self, M: Matrix, side: Side, null: Subspace, dropped: float, run: Run) -> None:
-        self.null, self._rng, self._out_of_time = null, run.rng, run.out_of_time
+        self.null, self.dropped = null, dropped
         self.tolerance = min(1e-3, run.rtol / 10)
-        self._factor = PinnedFactor(M, null, M.shifted) if isinstance(M, StoredMatrix) else None
-        self.pencil = Pencil(Lifted(M, null, self._factor, run.rng), run.rng)
-        self._has_baseline = False
-        self.dropped = dropped
+        shifted = M.shifted if isinstance(M, StoredMatrix) else None
         with single_blas_thread():
-            super().__init__(M, side)
+            self.pencil = SingularPencil(M, null, shifted, run.rng)
+            super().__init__(M, side, out_of_time=run.out_of_time)
 
-    def eigenvalues(
-        self,
-        col: Array,
-        *,
-        give_up_above: float = inf,
-        smallest_at_most: float = inf,
-        out_of_time: Deadline = no_deadline,
-        **hints: Any,
-    ) -> tuple[float, float, bool]:
-        ones = np.ones(len(col))
-        if not self._has_baseline:
-            self._has_baseline = True
-            found = self.pencil.measure(ones, self.tolerance, out_of_time=self._out_of_time)
-            return found.smallest, found.largest, found.converged
-        lifted = Lifted(self.operator, self.null, self._factor, self._rng, col)
-        with suppress(NotPositiveDefiniteError):
-            found = Pencil(lifted, self._rng).measure(
-                ones,
-                self.tolerance,
-                give_up_above=give_up_above**self.power,
-                smallest_at_most=smallest_at_most**self.power,
-                out_of_time=out_of_time,
-            )
-            return max(found.smallest, 0.0), found.largest, found.converged
-        # These scales have pushed an eigenvalue out of sight.
-        return 0.0, self.processes.extremes(col)[1] ** 2, False
+    def eigenvalues(self, col: Array, **limits: Any) -> tuple[float, float, bool]:
+        for name in limits.keys() & {"give_up_above", "smallest_at_most"}:
+            limits[name] **= self.power
+        found = self.pencil.measure(col, self.tolerance, **limits)
+        return max(found.smallest, 0.0), found.largest, found.converged
 
     def inverse_iteration(self, diagonal: Array, guess: Array) -> Array:
         outside = self.null.removed_from
-        rhs = scale_rows(diagonal, outside(guess, diagonal))
-        return outside(self.pencil.solve(rhs, outside(guess)), diagonal)
+        rhs = outside(guess, diagonal)
+        guess = guess if self.pencil.is_factored else outside(guess)
+        return outside(self.pencil.solve(mix_rows(diagonal, rhs, out=rhs), guess), diagonal)
 
-    def shortest_solution(self, rhs: Array) -> Array:
-        """M⁺ rhs, for a block in the range of M."""
+    def solution(self, rhs: Array) -> Array:
+        """An accurate solution for a block in the range of M."""
         pencil = self.pencil
         if pencil.inverse is not None and pencil.is_factored:
             return pencil.inverse.multiply(rhs)
@@ -109,25 +85,24 @@ class SingularProblem(SemidefiniteProblem):
     def round_bound(self, proof: Certificate, low_energy: float) -> float:
         M = self.operator
         image = M.multiply(proof.high)
-        lengths, low = row_norms(image), proof.low
+        lengths, low = np.sqrt(row_squares(image)), proof.low
+        high_energy, squares = M.inner(proof.high, image), row_squares(low)
         for _ in range(_WEISZFELD_STEPS_IN_A_ROUND):
-            before, (low, weights) = low, self._weiszfeld_step(low, lengths, self.tolerance / 10)
-            squares = squared_row_norms(low)
-            step = (
-                M.inner(weights, squared_row_norms(low - before)) / M.inner(weights, squares)
-            ) ** 0.5
+            weights = self._weights(squares, lengths, self.tolerance / 10)
+            before, low = M.inner(weights, squares), self.null.removed_from(low, weights)
+            squares = row_squares(low)
+            # The relative length of the step, by Pythagoras.
+            step = sqrt(max(0.0, before / M.inner(weights, squares) - 1))
             if step < self.tolerance / 4:
                 break
         # Where U has two values with a gap between them, the sum goes on falling at this rate.
         least = M.inner(lengths, np.sqrt(squares)) / (1 + step)
-        return float(least**2 / (low_energy * M.inner(proof.high, image)))
+        return least * least / (low_energy * high_energy)
 
-    def _weiszfeld_step(self, low: Array, lengths: Array, smoothing: float) -> tuple[Array, Array]:
-        """A better U - N C, and weights that make it orthogonal to N, with about these lengths."""
-        squares = squared_row_norms(low)
+    def _weights(self, squares: Array, lengths: Array, smoothing: float) -> Array:
+        """Weiszfeld's, which give about these lengths to rows that have these squared norms."""
         mean = self.processes.sum(float(squares.sum())) / self.size
-        weights = lengths / np.sqrt(squares + smoothing * mean)
-        return self.null.removed_from(low, weights), weights
+        return cast(Array, lengths / np.sqrt(squares + smoothing * mean))
 
     def certificate(self, blocks: Certificate, wanted: float, run: Run) -> Certificate:
         """From the method's blocks to those for `semidefinite_bound`.
@@ -141,7 +116,7 @@ class SingularProblem(SemidefiniteProblem):
         noise *= (_NOISE * rtol * M.energy(blocks.high) / M.energy(noise)) ** 0.5
         high = outside(blocks.high + noise)
         image = M.multiply(high)
-        lengths, enough = row_norms(image), wanted**self.power * M.inner(high, image)
+        lengths, enough = np.sqrt(row_squares(image)), wanted**self.power * M.inner(high, image)
         target = self._best_image(blocks.low, lengths, enough * (1 + _NOISE * rtol), rtol)
         low, least_excess = outside(blocks.low), self._excess(target, lengths)
         for _ in range(_MOST_SOLVES):
@@ -164,16 +139,18 @@ class SingularProblem(SemidefiniteProblem):
         M = self.operator
         energy, most, best, ahead = M.energy(low), -1.0, low, low
         for step in range(_MOST_WEISZFELD_STEPS):
-            before, (low, weights) = low, self._weiszfeld_step(ahead, lengths, _SMOOTHING * rtol)
-            image = scale_rows(weights, low)
+            weights = self._weights(row_squares(ahead), lengths, _SMOOTHING * rtol)
+            before, low = low, self.null.removed_from(ahead, weights)
+            image = mix_rows(weights, low)
             excess = self._excess(image, lengths)
             if (promised := M.inner(image, low) ** 2 / (energy * excess)) > most:
                 most, best = promised, image
             if promised >= enough or excess <= 1 + _EXCESS * rtol:
                 break
-            ahead = low + step / (step + 3) * (low - before)
+            momentum = step / (step + 3)
+            ahead = mix_rows(1 + momentum, low, -momentum, before)
         return best
 
     def _excess(self, block: Array, lengths: Array) -> float:
         """The square of the most by which a row is too long."""
-        return self.processes.max(float((row_norms(block) / lengths).max(initial=0))) ** 2
+        return self.processes.max(float((row_squares(block) / lengths**2).max(initial=0)))

@@ -1,0 +1,157 @@
+"""The extreme nonzero eigenvalues of a scaled semidefinite operator whose null space is known.
+
+Products serve M with its zero eigenvalues lifted in among the others. That is definite, and has
+the same extreme eigenvalues and the same solutions on the range. A factor is that of M with one
+unknown pinned for each null vector, which has the pattern of M and gives a generalised inverse.
+
+P. Bochev and R. B. Lehoucq, On the finite element solution of the pure Neumann problem, 2005.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from optpc.linalg.arrays import Array
+from optpc.linalg.lanczos import Lanczos
+from optpc.linalg.operators import Operator
+from optpc.linalg.pencil import Pencil
+from optpc.linalg.subspace import Subspace
+
+# An eigensolver can take a solve of this accuracy as exact.
+_ACCURACY = 1e-5
+_MOST_REFINEMENTS = 4
+
+
+class SingularPencil(Pencil):
+    """A `Pencil` over the nonzero eigenvalues. It solves only for right-hand sides in the range,
+    and its solutions have any part in the null space.
+
+    `shifted` adds a vector to the diagonal of M, if M has entries to factorise.
+    """
+
+    def __init__(
+        self,
+        M: Operator,
+        null: Subspace,
+        shifted: Callable[[Array], Operator] | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._M, self._null = M, null
+        self._probe = null.removed_from(M.random(rng))
+        super().__init__(_Solvable(M, null, self._probe, shifted), rng)
+
+    def _lanczos(self, operator: Operator, scale: Array) -> Lanczos:
+        """The null space of S M S is inv(S) times that of M, so each run has its own operator."""
+        if operator is not self.operator:
+            operator = _ProjectedInverse(operator, self._null, scale)
+        elif self.inverse is not None:
+            # This run is for the largest eigenvalue alone.
+            operator = self._M
+        else:
+            operator = _Lifted(self._M, self._null, self._probe, scale)
+        return super()._lanczos(operator, scale)
+
+
+class _Lifted(Operator):
+    """M + σ Z Zᴴ, such that S Z is an orthonormal basis of the null space of S M S.
+
+    σ is the Rayleigh quotient of S M S for S times `probe`, which lies in the range of M.
+    """
+
+    def __init__(self, M: Operator, null: Subspace, probe: Array, scale: Array) -> None:
+        super().__init__(M.rows, M.dtype, M.processes)
+        self._M, self.lanczos_starts = M, M.lanczos_starts
+        self._directions = null.scaled(1 / scale).orthonormal().scaled(1 / scale)
+        self._lift = M.energy(scale**2 * probe) / self.inner(scale * probe, scale * probe)
+
+    def multiply(self, block: Array) -> Array:
+        along = self._directions.inner(block)
+        return self._directions.add_to(self._M.multiply(block), self._lift * along)
+
+
+class _Solvable(_Lifted):
+    """The lifted M without scales, with all that a `Pencil` solves by."""
+
+    def __init__(
+        self, M: Operator, null: Subspace, probe: Array, shifted: Callable[[Array], Operator] | None
+    ) -> None:
+        super().__init__(M, null, probe, np.ones(M.rows))
+        self._null, self._probe, self._shifted = null, probe, shifted
+        self.has_single_precision = M.has_single_precision
+        if (rough := M.approximate_inverse) is not None:
+            lift = self._lift
+
+            def approximate_inverse(block: Array) -> Array:
+                inside = null.combine(null.inner(block))
+                return null.removed_from(rough(block - inside)) + inside / lift
+
+            self.approximate_inverse = approximate_inverse
+
+    def relax(self, block: Array, rhs: Array, other: Array, weight: float, step: float) -> None:
+        """The lift does nothing on the range, so the kernel of M serves."""
+        self._M.relax(block, rhs, other, weight, step)
+
+    @cached_property
+    def _pinned(self) -> Operator:
+        assert self._shifted is not None
+        pins = np.zeros(self.rows)
+        pins[self._null.pivots()] = 1
+        return self._shifted(pins)
+
+    def factorization_pays(self, products: float) -> bool:
+        return self._shifted is not None and self._pinned.factorization_pays(products)
+
+    def factorize(self) -> Operator | None:
+        if (inverse := self._pinned.factorize()) is None:
+            return None
+        del self._pinned
+        return _Refined(self._M, self._null, inverse, self._probe)
+
+
+class _Refined(Operator):
+    """Solves on the range of M with the inverse of the pinned M.
+
+    If M is singular only up to rounding in a low precision, the pins bear a load. Refinement
+    takes it off them, in as many steps as a trial with `probe` needs.
+    """
+
+    def __init__(self, M: Operator, null: Subspace, inverse: Operator, probe: Array) -> None:
+        super().__init__(M.rows, M.dtype, M.processes)
+        self._M, self._outside, self._inverse = M, null.removed_from, inverse
+        self.lanczos_starts, self._refinements = inverse.lanczos_starts, 0
+        solution = self._outside(inverse.multiply(probe))
+        while self._refinements < _MOST_REFINEMENTS:
+            solution += (change := self._correction(probe, solution))
+            if M.inner(change, change) <= _ACCURACY**2 * M.inner(solution, solution):
+                break
+            self._refinements += 1
+
+    def multiply(self, block: Array) -> Array:
+        solution = self._inverse.multiply(block)
+        for _ in range(self._refinements):
+            solution = self._outside(solution)
+            solution += self._correction(block, solution)
+        return solution
+
+    def _correction(self, rhs: Array, solution: Array) -> Array:
+        residual = self._outside(rhs - self._M.multiply(solution))
+        return self._outside(self._inverse.multiply(residual))
+
+
+class _ProjectedInverse(Operator):
+    """P G Pᴴ for a generalised inverse G, such that T P G Pᴴ T is the pseudo-inverse of
+    inv(T) M inv(T). P projects along the null space, with the weights T²."""
+
+    def __init__(self, inverse: Operator, null: Subspace, scale: Array) -> None:
+        super().__init__(inverse.rows, inverse.dtype, inverse.processes)
+        self._inverse, self.lanczos_starts = inverse, inverse.lanczos_starts
+        moved = null.scaled(scale).orthonormal()
+        self._null, self._weighted = moved.scaled(1 / scale), moved.scaled(scale)
+
+    def multiply(self, block: Array) -> Array:
+        rhs = self._weighted.add_to(block.copy(), -self._null.inner(block))
+        solution = self._inverse.multiply(rhs)
+        return self._null.add_to(solution, -self._weighted.inner(solution))
