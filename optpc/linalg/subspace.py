@@ -69,7 +69,7 @@ class Subspace:
     def add_to(self, block: Array, coefficients: Array) -> Array:
         """block + `combine(coefficients)`. It may be written over the block."""
         if self.pieces is not None or block.ndim == 1 or not len(block):
-            return cast(Array, block + self.combine(coefficients))
+            return block + self.combine(coefficients)
         # NumPy would first make the product, and is slow at that for a thin block.
         (gemm,) = sl.get_blas_funcs(("gemm",), (self.vectors, block))
         total = gemm(1.0, coefficients[0].T, self.vectors.T, 1.0, block.T, overwrite_c=True)

@@ -8,7 +8,7 @@ from optpc import methods
 from optpc.certificate import Certificate
 from optpc.linalg.threads import single_blas_thread
 from optpc.matrices import Matrix, StoredMatrix
-from optpc.methods.support.run import ROUNDING, Candidate, Run, overridden
+from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run, overridden
 from optpc.reductions.chain import Chain
 from optpc.reductions.posing.range_certificate import bound_in_range, bound_on_range, less_dropped
 from optpc.reductions.posing.reduced import rank_caveat
@@ -42,8 +42,10 @@ class OnRange(BaselineOnly):
     def solve(self, method: str, run: Run) -> Candidate:
         if method not in ("auto", "low-rank"):
             return super().solve(method, run)
-        problem, answer, rtol = self.problem, run.start, run.rtol
-        proof, proven = None, 1.0
+        problem, answer, proof, proven = self.problem, run.start, None, 1.0
+        # `less_dropped` will take this much from the bound.
+        lost = problem.dropped * problem.baseline.cond**problem.power / problem.power
+        rtol = max(run.rtol - lost, run.rtol / 4)
         for share in _SHARES_OF_RTOL:
             with overridden(run, start=answer, rtol=share * rtol):
                 answer = methods.METHODS["low-rank"].solve(problem, run)
@@ -55,6 +57,10 @@ class OnRange(BaselineOnly):
                 proof, proven = found, bound
             if proven >= wanted**problem.power or answer.reason != ROUNDING:
                 break
+        else:
+            assert answer is not None
+            if problem.rounding(problem.baseline.cond) < _NEGLIGIBLE * rtol:
+                answer = replace(answer, reason=STALLED)
         assert answer is not None
         return replace(answer, certificate=proof, method="low-rank")
 

@@ -41,7 +41,8 @@ from optpc.problem import SemidefiniteProblem
 # The shares of rtol that the proof may lose: to noise in V, to rounding off the corners of the
 # Fermat-Weber problem, and to rows of F that are too long.
 _NOISE, _SMOOTHING, _EXCESS = 0.02, 0.01, 0.01
-_WEISZFELD_STEPS_IN_A_ROUND, _MOST_WEISZFELD_STEPS, _MOST_SOLVES = 3, 100, 60
+_FINEST_RTOL = 1e-5
+_WEISZFELD_STEPS_IN_A_ROUND, _MOST_SOLVES = 3, 60
 
 
 class SingularProblem(SemidefiniteProblem):
@@ -138,8 +139,10 @@ class SingularProblem(SemidefiniteProblem):
         """F, by Weiszfeld's iteration with momentum, until tr(Fᴴ M⁺ F) is `enough`."""
         M = self.operator
         energy, most, best, ahead = M.energy(low), -1.0, low, low
-        for step in range(_MOST_WEISZFELD_STEPS):
-            weights = self._weights(row_squares(ahead), lengths, _SMOOTHING * rtol)
+        smoothing = _SMOOTHING * max(rtol, _FINEST_RTOL)
+        # The sharper the corners, the shorter the steps near them.
+        for step in range(int(3 / sqrt(smoothing))):
+            weights = self._weights(row_squares(ahead), lengths, smoothing)
             before, low = low, self.null.removed_from(ahead, weights)
             image = mix_rows(weights, low)
             excess = self._excess(image, lengths)
