@@ -65,8 +65,8 @@ class Race:
 
 def best_time(function):
     result, seconds = harness.timed(function)
-    if seconds < 0.2:
-        seconds = min(seconds, harness.timed(function, repeats=2)[1])
+    if seconds < 2:
+        seconds = min(seconds, harness.timed(function, repeats=2 if seconds < 0.2 else 1)[1])
     return result, seconds
 
 
@@ -119,6 +119,7 @@ def main():
         "matrix", "n", "Jacobi, ms", "one solve: block", "set-up, products", *peers, many, *peers
     )
     rows = []
+    optpc.AutoPreconditioner(np.eye(2))  # Imports are no part of a set-up.
     for name in args.names:
         is_mesh = name in meshes.NAMES and not any(args.matrices.glob(f"{name}.*"))
         A = meshes.build(name) if is_mesh else harness.load(args.matrices, name)

@@ -134,6 +134,8 @@ INLINE void times_vector_as(const Tiled *b, int parts, int triangular, int compa
     const double *lone = b->lone;
     const int64_t *starts = b->groups.starts, count = b->groups.count;
     const int32_t *order = b->groups.order;
+    /* The processor's own prefetching loses track of the tiles among the scattered rows. */
+    int64_t prefetched = b->groups.unknowns > 4 * CACHED_DOUBLES ? b->groups.unknowns - 2 * AHEAD : 0;
     for (int64_t g = 0; g < count; g++) {
         const int32_t *members = order + starts[g];
         int64_t size = parts * (starts[g + 1] - starts[g]), panels = panels_of(size);
@@ -141,6 +143,14 @@ INLINE void times_vector_as(const Tiled *b, int parts, int triangular, int compa
             double value = *lone++, image = sign * value * x[*members * stride];
             y[*members * stride] = mode == GRAM ? value * image : image;
             continue;
+        }
+        if (starts[g + 1] < prefetched) {
+            for (int64_t k = starts[g + 1] - 1; k >= starts[g]; k -= 4) {
+                int64_t at = order[k + 2 * AHEAD] * stride + 8;
+                __builtin_prefetch(x + at), __builtin_prefetch(y + at);
+            }
+            int64_t quads = panels > 4 ? 0 : tile_quads(b, panels);
+            for (int64_t q = 0; q < quads; q += 2) __builtin_prefetch(tile + q + 64);
         }
         /* With a constant number of panels the loops unroll, and the vectors stay in registers. */
         Quad in[4] = {{0}}, out[4];
