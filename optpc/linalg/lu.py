@@ -85,9 +85,10 @@ class Factors:
     whole: Inverse
     blocks: Inverse
     """The inverse of the diagonal blocks alone."""
+    form: TriangularForm
 
     def scaled(self, row: Array, col: Array) -> Factors:
-        return Factors(self.whole.scaled(row, col), self.blocks.scaled(row, col))
+        return Factors(self.whole.scaled(row, col), self.blocks.scaled(row, col), self.form)
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Plan:
         """None if a pivot is exactly zero, or memory runs out."""
         if not sp.issparse(matrix):
             inverse = _dense_inverse(matrix)
-            return None if inverse is None else Factors(inverse, inverse)
+            return None if inverse is None else Factors(inverse, inverse, self.form)
         try:
             return attempt(partial(self._sparse_factors, matrix), own_thread=False)
         except NotPositiveDefiniteError:
@@ -121,10 +122,10 @@ class Plan:
         row_places, column_places = _places(rows), _places(columns)
         blocks = _sparse_inverse(lu, row_places, column_places, matrix.dtype)
         if not between.nnz:
-            return Factors(blocks, blocks)
+            return Factors(blocks, blocks, form)
         system, of_rhs, of_solution = substitution(lu, between, ordered.of_column)
         places = of_rhs[row_places], of_solution[column_places]
-        return Factors(_sparse_inverse(_superlu(system, 0), *places, matrix.dtype), blocks)
+        return Factors(_sparse_inverse(_superlu(system, 0), *places, matrix.dtype), blocks, form)
 
 
 def _superlu(ordered: DenseOrSparse, threshold: float) -> Any:
@@ -176,6 +177,17 @@ def plan_lu(matrix: DenseOrSparse, most_flops: float = inf) -> Plan | None:
     if plan is None or not dearer * plan.flops <= most_flops or plan.flops == inf:
         return None
     return replace(plan, flops=dearer * plan.flops)
+
+
+def factorize_array(matrix: Array) -> Factors | None:
+    """A reducible one is taken as sparse, so that its solutions have their exact zeros."""
+    if not matrix.all():
+        sparse = sp.csr_array(matrix)
+        matched = large_diagonal(sparse)
+        if matched is not None and triangular_form(sparse, matched).count > 1:
+            matrix = sparse
+    plan = plan_lu(matrix)
+    return None if plan is None else plan.factorize(matrix)
 
 
 def _sparse_plan(matrix: DenseOrSparse, most_flops: float) -> Plan | None:

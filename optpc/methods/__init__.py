@@ -88,7 +88,7 @@ METHODS = _Table(
             (*_COLUMNS, "both"),
             distributed=True,
             large=True,
-            inverting="two_sided.power_iteration",
+            inverting="two_sided.square",
         ),
         "interior-point": Method("interior_point", SIDES, threaded=True),
         # The paper's.

@@ -21,8 +21,9 @@ from optpc.methods.baselines import ruiz
 from optpc.methods.interior_point import max_spread
 from optpc.methods.support.incumbent import Incumbent, rescaled
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run, overridden
-from optpc.methods.two_sided import budget, power_iteration, reducible
+from optpc.methods.two_sided import budget, reducible, square
 from optpc.methods.two_sided.block_triangular import diagonal_blocks
+from optpc.methods.two_sided.drift import TOO_FAR_APART
 from optpc.problem import DenseProblem, OperatorProblem, Problem
 
 # An interior-point step then takes about ten seconds, at n = 3,000.
@@ -68,16 +69,16 @@ def _solve_uncapped(problem: Problem, run: Run) -> Candidate:
     if len(blocks) == 1:
         return _no_worse_than_one_side(problem, _solve_whole(problem, run), run)
     answer = reducible.solve(problem, blocks, run, _solve_whole)
-    if answer.reason == reducible.TOO_FAR_APART:
+    if answer.reason == TOO_FAR_APART:
         with overridden(run, start=answer):
             answer = _solve_whole(problem, run)
-        answer = replace(answer, reason=run.exhausted() or reducible.TOO_FAR_APART)
+        answer = replace(answer, reason=run.exhausted() or TOO_FAR_APART)
     return _no_worse_than_one_side(problem, answer, run)
 
 
 def _solve_whole(problem: DenseProblem, run: Run) -> Candidate:
     if problem.side == "both" and problem.shape[0] == problem.size:
-        return _low_rank_first(power_iteration.solve, problem, run)
+        return _low_rank_first(square.solve, problem, run)
     answer = interior_point.solve(problem, run, most_flops=_most_step_flops(problem, run))
     return replace(answer, method="interior-point")
 

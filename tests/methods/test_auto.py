@@ -130,7 +130,7 @@ def test_the_rivals_stand_in_where_the_search_fails(rng, monkeypatch, rows):
         return auto.Candidate(*map(np.ones, problem.shape), reason=STALLED)
 
     monkeypatch.setattr(auto.interior_point, "solve", fail)
-    monkeypatch.setattr(auto.power_iteration, "solve", fail)
+    monkeypatch.setattr(auto.square, "solve", fail)
     A = oracle.gaussian(rng, rows, 6)
     for B in (A, A / np.linalg.norm(A, axis=0), A / np.linalg.norm(A, axis=1)[:, None]):
         rivals = [quietly(B, "left"), quietly(B, "right"), quietly(B, "both", method="ruiz")]

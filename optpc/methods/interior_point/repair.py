@@ -6,20 +6,21 @@ to become feasible, and would spoil it long after the others have converged.
 
 from __future__ import annotations
 
-from typing import cast
-
 import numpy as np
 import scipy.linalg as sl
 
 from optpc.certificate import Certificate
 from optpc.linalg.arrays import LANES, Array, squared_row_norms
+from optpc.linalg.lu import factorize_array
 from optpc.linalg.threads import single_blas_thread
-from optpc.methods.support.incumbent import Incumbent, with_equal_row_norms
+from optpc.matrices import from_entries
+from optpc.methods.support.incumbent import Incumbent, rescaled, with_equal_row_norms
 from optpc.methods.support.run import Run
-from optpc.methods.two_sided.power_iteration import PowerIteration, offer_localized
+from optpc.methods.two_sided.localized import certificates
+from optpc.methods.two_sided.power_iteration import leading
 from optpc.problem import DenseProblem, Problem
 
-_POWER_ROUNDS = 60
+_STAGES = 12
 
 
 def offer_repaired(problem: Problem, raw: Certificate, best: Incumbent, run: Run) -> None:
@@ -33,7 +34,7 @@ def offer_repaired(problem: Problem, raw: Certificate, best: Incumbent, run: Run
     if problem.side == "left":
         best.offer_certificate(_with_shifted_dual(problem.matrix, raw))
     elif problem.shape[0] == problem.size:
-        with single_blas_thread():
+        with single_blas_thread(), np.errstate(all="ignore"):
             _offer_iterated(problem.matrix, raw, best, run)
 
 
@@ -53,13 +54,12 @@ def _with_shifted_dual(matrix: Array, raw: Certificate) -> Certificate:
 def _offer_iterated(matrix: Array, raw: Certificate, best: Incumbent, run: Run) -> None:
     """Recompute the certificate's small, inexact rows from its large ones by power iteration."""
     row, col = best.row[:, None], best.col[:, None]
-    high, image = _leading(raw.high / col), _leading(row * (matrix @ raw.low))
-    iteration = PowerIteration(matrix, col * high, row * image)
-    iteration.advance(0)
-    offer_localized(iteration, best, run, _POWER_ROUNDS)
-
-
-def _leading(block: Array) -> Array:
-    """A thin block with nearly the same outer product. Small rows keep their relative accuracy."""
-    vectors = sl.svd(block, check_finite=False)[2]
-    return cast(Array, block @ vectors[: 2 * LANES].conj().T)
+    high, image = (leading(part, 2 * LANES) for part in (raw.high / col, row * (matrix @ raw.low)))
+    scaled = row * matrix * best.col
+    if (factors := factorize_array(scaled)) is None:
+        return
+    square, gap = from_entries(scaled), best.target_gap
+    for proof in certificates(square, factors.whole, image, high, gap, _STAGES, run.rng):
+        best.offer_certificate(rescaled(proof, best.col))
+        if best.proven or run.out_of_time():
+            return

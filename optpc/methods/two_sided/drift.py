@@ -14,6 +14,7 @@ from optpc.linalg.arrays import Array, DenseOrSparse
 from optpc.linalg.triangular_form import TriangularForm
 
 MOST_DRIFT = log(1e100)
+TOO_FAR_APART = "a lower cond needs scales that are more than 1e100 apart"
 
 # The allowance for an entry is safe for any matrix, and mostly far too strict. So these multiples
 # of it are tried first.

@@ -16,12 +16,14 @@ from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array, row_norms, scale_rows, squared_row_norms
 from optpc.linalg.lu import Inverse
 from optpc.matrices import Matrix
-from optpc.methods.two_sided.alternation import unit_rows
+from optpc.methods.two_sided.power_iteration import unit_rows
 
-# Of the gap that is aimed at, the weight of the dropped rows is the first share, and trimming may
-# cost the second.
-_DROPPED_SHARE, _TRIMMED_SHARE = 0.05, 0.25
-_ROUNDS_BEFORE_TRIMMING, _TRIMS = 4, 4
+# The dropped rows have a weight that rises between these shares of the gap. Dropping too few
+# leaves the bound spoiled, and dropping one too many can cost far more than its weight.
+_DROPPED_SHARES = (1e-4, 0.5)
+# Trimming may cost this share of the gap.
+_TRIMMED_SHARE = 0.25
+_ROUNDS_IN_A_STAGE, _TRIMS = 4, 4
 # In a dropped row, A V must stand far above the rounding errors of A U. So V gets further columns
 # that are random, with this share of the gap as their weight.
 _RANDOM_COLUMNS, _RANDOM_SHARE = 2, 0.02
@@ -31,39 +33,45 @@ _TINY = 1e-150
 
 
 def certificates(
-    matrix: Matrix, inverse: Inverse, left: Array, high: Array, gap: float, rng: np.random.Generator
+    matrix: Matrix,
+    inverse: Inverse,
+    left: Array,
+    high: Array,
+    gap: float,
+    stages: int,
+    rng: np.random.Generator,
 ) -> Iterator[Certificate]:
-    """Ever further certificates of a well-scaled matrix, which aim at this gap.
+    """Certificates of a well-scaled matrix that aim at this gap. Each stage drops more rows.
 
     `left` holds left singular vectors of the smallest singular values, and `high` right ones of
     the largest. Rows in which `left` is zero are dropped from the start.
     """
     accurate = inverse.refined(matrix.multiply, matrix.multiply_adjoint)
     random = unit_rows(matrix.random(rng, high.shape[1] + _RANDOM_COLUMNS))
-    least_weight, live = _least_weight(left, _DROPPED_SHARE * gap), np.ones(len(left), bool)
-    while True:
-        for _ in range(_ROUNDS_BEFORE_TRIMMING):
-            left = scale_rows(live, left)
+    live = np.ones(len(left), bool)
+    for share in np.geomspace(*_DROPPED_SHARES, stages):
+        live &= _heavy_rows(np.where(live[:, None], left, 0), share * gap)
+        for _ in range(_ROUNDS_IN_A_STAGE):
+            left = np.where(live[:, None], left, 0)
             left /= np.linalg.norm(left)
-            live &= squared_row_norms(left) >= least_weight
-            left = scale_rows(live, left)
             lengths, image = row_norms(left), matrix.multiply(high)
             rhs = scale_rows(row_norms(image), unit_rows(left))
             back = matrix.multiply_adjoint(scale_rows(lengths, unit_rows(image)))
             pulls = row_norms(back)
             # The columns that no live row meets can be far larger than the others.
-            low = scale_rows(pulls > 0, inverse.solve(rhs))
+            low = np.where(pulls[:, None] > 0, inverse.solve(rhs), 0)
             high = scale_rows(row_norms(low) / np.linalg.norm(low), unit_rows(back))
             left = inverse.solve_adjoint(scale_rows(pulls, unit_rows(low)))
         directions = _with_random_columns(unit_rows(back), random, _RANDOM_SHARE * gap)
         yield from _trimmed(matrix, accurate, rhs, directions, lengths, _TRIMMED_SHARE * gap)
 
 
-def _least_weight(left: Array, share: float) -> float:
-    """The rows that are lighter than this make up at most `share` of the whole, which is one."""
-    weights = np.sort(squared_row_norms(left))
-    weights /= weights.sum()
-    return float(weights[np.searchsorted(np.cumsum(weights), share)]) * (1 - 1e-9)
+def _heavy_rows(left: Array, share: float) -> Array:
+    """All but the lightest rows, which together have at most this share of the weight."""
+    weights = squared_row_norms(left)
+    ascending = np.sort(weights)
+    sums = np.cumsum(ascending)
+    return cast(Array, weights >= ascending[np.count_nonzero(sums < share * sums[-1])])
 
 
 def _with_random_columns(directions: Array, random: Array, share: float) -> Array:

@@ -1,197 +1,149 @@
 """The low-rank method for side "both" on a square matrix: a nonlinear power iteration.
 
-The condition number of R A C is ‖R A C‖ ‖inv(C) inv(A) inv(R)‖. A round sends thin blocks
-through A, inv(A) and their adjoints. Between the products it matches row norms: those of the
-certificate's U with V's, and those of A U with A V's. The blocks on the adjoint side carry
-the squared scales as their row-by-row ratio to the others. It extends `low_rank` to two sides.
+The condition number of R A C is ‖R A C‖ ‖inv(C) inv(A) inv(R)‖. Thin blocks U and Z follow the
+right and left singular vectors of the second factor, by a solve with A and one with Aᴴ a round.
+Between the solves, sweeps with A and Aᴴ seek the V with the row norms of U whose image A V is
+largest, when its rows are weighted by those of Z. The squared scales are the factors by which
+a sweep must stretch the rows, and they give R A C a norm of one.
+
+It extends `low_rank` to two sides.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from copy import copy
-from itertools import count, islice
-from math import inf, isqrt
+from math import isqrt
 from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
-import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from optpc.certificate import Certificate
-from optpc.linalg.arrays import LANES, Array, adjoint, row_norms
-from optpc.linalg.threads import single_blas_thread
-from optpc.methods.support.incumbent import Incumbent
-from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
-from optpc.problem import DenseProblem, Problem
+from optpc.linalg.arrays import LANES, Array, row_norms, scale_rows, squared_row_norms
+from optpc.linalg.lu import Inverse
+from optpc.linalg.triangular_form import TriangularForm
+from optpc.matrices import Matrix
+from optpc.matrices.dense import DenseMatrix
+from optpc.methods.support.run import Run
 
-_MOMENTUM = 0.5
-# Progress is reviewed after this many rounds, twice as many, and so on, to detect a stall.
-_FIRST_REVIEW = 40
-# Once the scales are good, the certificate gets this many times the rounds that they took.
-_PATIENCE = 5
-# The rows that a certificate leaves out may cost the bound this share of the target gap.
-_DROPPED = 0.1
-# Row norms that tend to zero are held at this share of the largest, so that nothing underflows.
-_LEAST_NORM = 1e-60
-# Scales with a wider spread are rejected: the interior-point method finds narrower ones.
-_MOST_SPREAD = 1e30
+# A sweep is cheaper than a solve, and its end of the spectrum is the more clustered.
+_SWEEPS_BEFORE_SOLVE, _SWEEPS = 2, 4
+# Only the sweeps get momentum. On the solves it makes the scales of saddle-point matrices swing.
+_MOMENTUM = 0.7
+# The mean of the logarithms of the scales is over about the last of so many parts of the rounds.
+_PARTS = 4
+# Rows outside the part of the matrix that decides its cond would tend to zero, and their scales
+# would be erratic. So all rows together keep this share of rtol as their least weight.
+_FLOOR_SHARE, _MOST_FLOOR = 0.01, 1e-4
+# Noise of this share of the floor keeps every singular vector present.
+_NOISE_SHARE = 0.1
+# The size of the random part of a warm start.
+_RANDOM_SHARE = 0.01
+_TINY = 1e-150
 
 
-def _norms(block: Array) -> Array:
-    norms = row_norms(block)
-    return cast(Array, np.maximum(norms, _LEAST_NORM * norms.max()))
-
-
-def _normalized(*blocks: Array) -> list[Array]:
-    return [block / np.linalg.norm(block) for block in blocks]
+def unit_rows(block: Array) -> Array:
+    """Each row divided by its norm. A row of zeros stays one."""
+    return scale_rows(1 / np.maximum(row_norms(block), _TINY), block)
 
 
 class PowerIteration:
-    """The blocks V and D₁ A U of a square matrix, from which a round derives the rest."""
+    """Starts from scales of one. If `form` has several blocks, the matrix must have no entries
+    between them, and each block is iterated on as if it were alone. The certificate of a
+    `similar` matrix gives the first U and V."""
 
-    def __init__(self, matrix: Array, high: Array, weighted: Array) -> None:
-        self._matrix, self._adjoint = matrix, adjoint(matrix)
-        self._factors = sl.lu_factor(matrix, check_finite=False)
-        (self._getrs,) = sl.get_lapack_funcs(("getrs",), (matrix,))
-        self._blocks = self._extrapolated = _normalized(high, weighted)
-        self._graph = _dependency_graph(matrix)
+    def __init__(
+        self,
+        matrix: Matrix,
+        inverse: Inverse,
+        form: TriangularForm,
+        run: Run,
+        similar: Certificate | None = None,
+    ) -> None:
+        self._matrix, self._inverse, self.form, self._rng = matrix, inverse, form, run.rng
+        # On dense matrices the rank of the optimal blocks grows like the root of the size.
+        width = max(LANES, isqrt(matrix.rows)) if isinstance(matrix, DenseMatrix) else LANES
+        self._directions = unit_rows(matrix.random(run.rng, width))
+        floors = min(_FLOOR_SHARE * run.rtol, _MOST_FLOOR) / np.bincount(form.of_row)
+        self._row_floor, self._col_floor = floors[form.of_row], floors[form.of_column]
+        self.rounds, self._sweeps = 0, 0
+        self._row_squares = self._col_squares = np.ones(matrix.rows)
+        self._mean_logs = np.zeros((2, matrix.rows))
+        self.estimates = np.ones(form.count)
+        """The scaled condition number of each block, roughly."""
+        low, high = inverse.solve(self._noise()), self._noise()
+        if similar is not None:
+            low, high = _mixed(similar.low, low), unit_rows(_mixed(similar.high, high))
+        low = self._normalized(low, self._col_squares, form.of_column)[0]
+        self._low_norms = np.sqrt(squared_row_norms(low) + self._col_floor)
+        self._high = self._last_high = scale_rows(self._low_norms, high)
+        self._solve_adjoint(low)
 
-    def advance(self, momentum: float) -> None:
-        high, weighted = self._extrapolated
-        image = self._matrix @ high
-        row_weights = _norms(weighted) / _norms(image)
-        low = self._getrs(*self._factors, weighted / row_weights[:, None])[0]
-        back = self._adjoint @ (row_weights[:, None] * image)
-        col_weights = _norms(back) / _norms(low)
-        high = back / col_weights[:, None]
-        weighted = self._getrs(*self._factors, col_weights[:, None] * low, trans=2)[0]
-        self._low, self._high = low, high
-        self._row_weights, self._col_weights = row_weights, col_weights
-        previous, self._blocks = self._blocks, _normalized(high, weighted)
-        pairs = zip(previous, self._blocks, strict=True)
-        self._extrapolated = [new + momentum * (new - old) for old, new in pairs]
+    def _noise(self) -> Array:
+        return np.roll(self._directions, self._rng.integers(self._matrix.rows), axis=0)
+
+    def _normalized(self, block: Array, squares: Array, labels: Array) -> tuple[Array, Array]:
+        """The block with a scaled norm of one in each diagonal block, and the norms it had."""
+        sizes = np.sqrt(np.bincount(labels, squared_row_norms(block) / squares))
+        return scale_rows(1 / sizes[labels], block), sizes
+
+    def advance(self) -> None:
+        floor = self._row_floor * self._row_squares
+        left = self._left + scale_rows(np.sqrt(_NOISE_SHARE * floor), self._noise())
+        left_norms = np.sqrt(squared_row_norms(left) + floor)
+        for sweep in range(_SWEEPS):
+            momentum = min(_MOMENTUM, self._sweeps / (self._sweeps + 3))
+            image = self._matrix.multiply(self._high + momentum * (self._high - self._last_high))
+            self._last_high, self._sweeps = self._high, self._sweeps + 1
+            self._row_squares = left_norms / np.maximum(row_norms(image), _TINY)
+            if sweep == _SWEEPS_BEFORE_SOLVE:
+                low = self._solve(left)
+            back = self._matrix.multiply_adjoint(scale_rows(self._row_squares, image))
+            self._col_squares = self._low_norms / np.maximum(row_norms(back), _TINY)
+            self._high = scale_rows(self._col_squares, back)
+        self._solve_adjoint(low)
+        self.rounds += 1
+        # The logarithm of cond is convex in those of the scales, so a mean evens out their swings.
+        logs = np.log([self._row_squares, self._col_squares]) / 2
+        self._mean_logs += _PARTS / (self.rounds + _PARTS - 1) * (logs - self._mean_logs)
+
+    def _solve(self, left: Array) -> Array:
+        left = self._normalized(left, self._row_squares, self.form.of_row)[0]
+        low = self._inverse.solve(scale_rows(1 / self._row_squares, left))
+        low, self.estimates = self._normalized(low, self._col_squares, self.form.of_column)
+        norms = np.sqrt(squared_row_norms(low) + self._col_floor * self._col_squares)
+        self._last_high = scale_rows(norms / self._low_norms, self._last_high)
+        self._low_norms = norms
+        return low
+
+    def _solve_adjoint(self, low: Array) -> None:
+        left = self._inverse.solve_adjoint(scale_rows(1 / self._col_squares, low))
+        self._left = self._normalized(left, self._row_squares, self.form.of_row)[0]
+
+    @property
+    def estimate(self) -> float:
+        """That of the worst block."""
+        return float(np.maximum(self.estimates.max(), 1))
 
     def scales(self) -> tuple[Array, Array]:
-        return np.sqrt(self._row_weights), self._col_weights**-0.5
+        """The mean over the latest rounds."""
+        return np.exp(self._mean_logs[0]), np.exp(self._mean_logs[1])
 
-    def estimate(self) -> float:
-        """The scaled condition number from below, by two Rayleigh quotients."""
-        row = np.sqrt(self._row_weights)[:, None]
-        top, bottom = (np.linalg.norm(row * (self._matrix @ b)) for b in (self._high, self._low))
-        return float(top / bottom)
-
-    def certificate(self) -> Certificate:
-        """U and V. In a reducible matrix, rows that do not depend on the worst block tend to
-        zero. They are set to zero, because only an exact zero takes a row out of the bound."""
-        if self._graph is None:
-            return Certificate(self._low, self._high)
-        heaviest = int(np.argmax(np.sqrt(self._col_weights) * row_norms(self._low)))
-        reached = np.zeros((len(self._low), 1))
-        reached[breadth_first_order(self._graph, heaviest, return_predecessors=False)] = 1
-        return Certificate(reached * self._low, reached * self._high)
-
-    def localized_certificates(
-        self, share: float, rng: np.random.Generator
-    ) -> Iterator[Certificate]:
-        """Certificates from further rounds on a copy, without rows worth `share` of the weight.
-
-        Where one part of the matrix decides its cond, the other rows tend to zero, and they
-        spoil the bound until they are exactly zero.
-        """
-        branch, live = copy(self), np.ones(len(self._matrix), bool)
-        filler = random_rows(np.ones(len(live)), self._low.shape[1], rng)
-        for rounds in count():
-            high, weighted = branch._extrapolated
-            weights = live * row_norms(weighted) ** 2 / branch._row_weights
-            live &= weights >= share * weights.sum() / len(live)
-            branch._extrapolated = [high, live[:, None] * weighted]
-            branch.advance(min(_MOMENTUM, rounds / (rounds + 3)))
-            # A V must stand above the rounding errors of A U in the rows that were dropped.
-            unused_columns = np.count_nonzero(self._matrix[live], axis=0, keepdims=True).T == 0
-            proof = branch.certificate()
-            padding = row_norms(proof.low)[:, None] * filler
-            yield Certificate(proof.low, np.where(unused_columns, padding, proof.high))
+    def singular_vectors(self) -> tuple[Array, Array, Array, Array]:
+        """The latest scales, and under them Z and V as singular vectors of the scaled matrix."""
+        row, col = np.sqrt(self._row_squares), np.sqrt(self._col_squares)
+        return row, col, scale_rows(1 / row, self._left), scale_rows(1 / col, self._high)
 
 
-def _dependency_graph(matrix: Array) -> sp.csr_matrix | None:
-    """An edge from column j to the column matched with each row in which j has an entry."""
-    if matrix.all():
-        return None
-    pattern = sp.csr_matrix(matrix != 0)
-    matched_rows = maximum_bipartite_matching(pattern, perm_type="row")
-    return sp.csr_matrix(pattern[matched_rows].T, dtype=float)
+def _mixed(known: Array, random: Array) -> Array:
+    """The leading part of a known block, with a little of a random one, and in its shape."""
+    mixed = _RANDOM_SHARE / np.linalg.norm(random) * random
+    part = leading(known, random.shape[1])
+    part = part if random.dtype.kind == "c" else part.real
+    mixed[:, : part.shape[1]] += part / max(float(np.linalg.norm(part)), _TINY)
+    return cast(Array, mixed)
 
 
-def random_rows(lengths: Array, width: int, rng: np.random.Generator) -> Array:
-    noise = rng.standard_normal((len(lengths), width))
-    return (lengths / row_norms(noise))[:, None] * noise
-
-
-def offer_localized(iteration: PowerIteration, best: Incumbent, run: Run, rounds: int) -> None:
-    """Offer the certificates of up to so many further rounds, until one is enough."""
-    proofs = iteration.localized_certificates(_DROPPED * best.target_gap, run.rng)
-    for proof in islice(proofs, rounds):
-        best.offer_certificate(proof)
-        if best.proven or run.out_of_time():
-            return
-
-
-def solve(problem: Problem, run: Run) -> Candidate:
-    assert isinstance(problem, DenseProblem)
-    with single_blas_thread():
-        best = Incumbent(problem, run.rtol)
-        best.offer(run.start)
-        return best.result(_iterate(_first_blocks(problem, run), best, run))
-
-
-def _first_blocks(problem: DenseProblem, run: Run) -> PowerIteration:
-    # On dense matrices the rank of the optimal blocks grows like the root of the size.
-    shape = (2, problem.size, max(LANES, isqrt(problem.size)))
-    noise = run.rng.standard_normal(shape).astype(problem.dtype)
-    if problem.dtype.kind == "c":
-        noise += 1j * run.rng.standard_normal(shape)
-    high, weighted = noise
-    if (start := run.start) is not None:
-        high, weighted = start.col[:, None] * high, start.row[:, None] * weighted
-    return PowerIteration(problem.matrix, high, weighted)
-
-
-def _iterate(iteration: PowerIteration, best: Incumbent, run: Run) -> str:
-    rounds, next_check, review, reviewed_gap = 0, 0, _FIRST_REVIEW, inf
-    momentum, last = _MOMENTUM, 1.0
-
-    def offer_current_scales() -> float:
-        scales = iteration.scales()
-        if any(scale.max() > _MOST_SPREAD * scale.min() for scale in scales):
-            return inf
-        return best.offer_scales(*scales)
-
-    while not best.proven:
-        if reason := run.exhausted():
-            if rounds:
-                offer_current_scales()
-            return reason
-        iteration.advance(min(momentum, rounds / (rounds + 3)))
-        rounds += 1
-        best.offer_certificate(iteration.certificate())
-        estimate, target = iteration.estimate(), (1 + best.target_gap) * best.bound
-        if estimate < last * (1 - best.target_gap):
-            # The estimate should rise from round to round, so the momentum has overshot.
-            momentum *= 0.8
-        last, stalled = estimate, False
-        if rounds == review:
-            reached, estimate = estimate, offer_current_scales()
-            if not best.proven and best.cond <= (1 + best.target_gap) * reached:
-                # The scales are good, and only the proof lags.
-                offer_localized(iteration, best, run, _PATIENCE * rounds)
-            gap = best.cond / best.bound - 1
-            stalled, review, reviewed_gap = gap > 0.7 * reviewed_gap, 2 * review, gap
-        elif best.cond > target >= estimate and rounds >= next_check:
-            estimate = offer_current_scales()
-            next_check = rounds + 2 + rounds // 4
-        run.record(min(best.cond, max(estimate, best.bound)), best.bound)
-        if stalled:
-            return STALLED
-    return ROUNDING
+def leading(block: Array, width: int) -> Array:
+    """A thin block with nearly the same outer product. Small rows keep their relative accuracy."""
+    vectors = sl.svd(block, full_matrices=False, check_finite=False)[2]
+    return cast(Array, block @ vectors[:width].conj().T)

@@ -1,4 +1,4 @@
-"""Side "both" for a block triangular matrix, whose infimum is that of its worst diagonal block.
+"""Side "both" for a dense block triangular matrix, whose infimum is that of its worst block.
 
 Moving the scales of different blocks apart makes the entries between them arbitrarily small. A
 method for the whole matrix approaches that limit slowly, so each block is solved alone.
@@ -18,15 +18,13 @@ from optpc.methods.support.equilibration import equilibrate
 from optpc.methods.support.incumbent import Incumbent, rescaled
 from optpc.methods.support.run import ROUNDING, Candidate, Run
 from optpc.methods.two_sided.block_triangular import Block
-from optpc.methods.two_sided.power_iteration import random_rows
+from optpc.methods.two_sided.drift import MOST_DRIFT, TOO_FAR_APART
+from optpc.methods.two_sided.power_iteration import unit_rows
 from optpc.problem import DenseProblem
 from optpc.scaling import Step
 
-TOO_FAR_APART = "a lower cond needs scales that are more than 1e100 apart"
-
 # The blocks get this share of rtol, and the entries between them the rest.
 _BLOCK_SHARE = 0.6
-_MOST_DRIFT = float(np.log(1e100))
 _SHRINK = 0.5
 
 Solver = Callable[[DenseProblem, Run], Candidate]
@@ -106,7 +104,8 @@ def _extended(
         # The second pass makes each row's residual small beside that row's own terms.
         for _ in range(2):
             low[columns] -= sl.lu_solve(factors, rows @ low, check_finite=False)
-        high[columns] = random_rows(row_norms(low[columns]) / ratio, low.shape[1], rng)
+        noise = unit_rows(rng.standard_normal(low[columns].shape))
+        high[columns] = (row_norms(low[columns]) / ratio)[:, None] * noise
     return Certificate(low, high)
 
 
@@ -137,7 +136,7 @@ def _join(
         by_row[rows_in_no_block] = np.maximum(
             0, (logs[rows_in_no_block] + by_col).max(axis=1) - level
         )
-        if (most := by_row.max()) > _MOST_DRIFT:
+        if (most := by_row.max()) > MOST_DRIFT:
             return False
         best.offer_scales(row * np.exp(most / 2 - by_row), col * np.exp(by_col - most / 2))
         if np.isneginf(logs).all() or level < np.log(best.target_gap / matrix.size / target):

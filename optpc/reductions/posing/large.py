@@ -16,7 +16,7 @@ from optpc.methods import METHODS
 from optpc.methods.support.equilibration import equilibrate
 from optpc.methods.support.incumbent import rescaled
 from optpc.methods.support.run import STALLED, Candidate, Run, overridden
-from optpc.methods.two_sided import budget, cheapest, factored
+from optpc.methods.two_sided import budget, cheapest, square
 from optpc.problem import DenseProblem
 from optpc.reductions.chain import Chain
 from optpc.reductions.posing.dense import TwoScalings
@@ -68,7 +68,7 @@ class ReducedToLarge(TwoScalings):
             return replace(answer, reason=f"{obstacle}, {cheapest.NOT_OPTIMAL}")
         if run.hurried:
             return self._solve_in_a_hurry(run)
-        answer = factored.solve(problem, run)
+        answer = square.solve(problem, run)
         if answer.reason == STALLED and method == "auto" and self._may_densify:
             return self._finish_densely(answer, run)
         return answer
@@ -95,7 +95,7 @@ class ReducedToLarge(TwoScalings):
         assert self.problem.plan is not None
         rounds = budget.hurried_rounds(self.problem.matrix, self.problem.plan)
         with overridden(run, maxiter=rounds if run.maxiter is None else min(rounds, run.maxiter)):
-            answer = factored.solve(self.problem, run)
+            answer = square.solve(self.problem, run)
         if len(run.history) < rounds or run.exhausted():
             return answer
         return replace(answer, reason=f"more rounds are spent only under {_by_name()}")
