@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from math import inf
 
 import numpy as np
@@ -33,8 +33,8 @@ _GRAM_NOISE = 1e-10
 class LargeProblem(Problem):
     """The matrix may have any shape and rank, and may be spread over several processes.
 
-    Given a `plan` and the scales that `balance` the matrix, it is factorised. If that shows it to
-    be nonsingular, `is_factored` is true and `spectrum` converges. Otherwise `spectrum` is an
+    Each of the `attempts` is a plan, with scales that balance the matrix. If one of them shows it
+    to be nonsingular, `is_factored` is true and `spectrum` converges. Otherwise `spectrum` is an
     estimate from below, from `steps` products with the Gram matrix.
 
     With a `mirror`, diag(mirror) A diag(1 / mirror) is Hermitian, and must be scaled alike on
@@ -51,11 +51,10 @@ class LargeProblem(Problem):
         rng: np.random.Generator,
         steps: int,
         mirror: Array | None = None,
-        plan: Plan | None = None,
-        balance: tuple[Array, Array] | None = None,
+        attempts: Iterable[tuple[Plan, Array, Array]] = (),
         out_of_time: Deadline = no_deadline,
     ) -> None:
-        self.matrix, self.plan, self.steps, self.mirror = matrix, plan, steps, mirror
+        self.matrix, self.steps, self.mirror = matrix, steps, mirror
         self.shape, self.size = matrix.shape, matrix.global_shape[1]
         self.dtype, self.processes = matrix.dtype, matrix.processes
         # The eigenvalues are squares, so this is about twice the error of a singular value.
@@ -63,9 +62,16 @@ class LargeProblem(Problem):
         self._seed = int(rng.integers(2**62))
         self._out_of_time, self._seconds_to_factorize = out_of_time, 0.0
         self._factored: tuple[Factors, Array, Array] | None = None
-        if balance is not None:
-            with single_blas_thread(), np.errstate(all="ignore"):
-                self._factorize(*balance)
+        self.plan: Plan | None = None
+        self.balance: tuple[Array, Array] | None = None
+        """The scales under which it was first factorised."""
+        with single_blas_thread(), np.errstate(all="ignore"):
+            for plan, row, col in attempts:
+                self.plan = plan
+                if self._factorize(row, col):
+                    self.balance = row, col
+                if self.is_factored or out_of_time(-self._seconds_to_factorize):
+                    break
         self.baseline = self.spectrum(np.ones(self.shape[0]), np.ones(self.shape[1]))
 
     @property

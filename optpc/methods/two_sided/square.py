@@ -38,7 +38,7 @@ _FEW_STAGES, _MOST_STAGES, _ROUNDS_FOR_A_STAGE = 3, 32, 3
 _WIDEST_AIM = 0.1
 # The entries between the blocks may cost this share of the gap.
 _BETWEEN_SHARE = 0.4
-# So many Lanczos steps tell which drift is enough.
+# So many Lanczos steps tell which of several scalings is worth measuring.
 _ROUGH_STEPS = 20
 
 
@@ -48,6 +48,10 @@ def solve(problem: Problem, run: Run) -> Candidate:
         began = run.seconds
         first = cheapest.solve(problem, run) if isinstance(problem, LargeProblem) else None
         best = Incumbent(problem, run.rtol, first)
+        if isinstance(problem, LargeProblem) and problem.balance is not None:
+            rival = _allowed(problem, run, *problem.balance)
+            if 2 * _rough_cond(problem, *rival) < best.cond:
+                best.offer_scales(*rival)
         if (start := run.start) is not None:
             best.offer(Candidate(*_allowed(problem, run, start.row, start.col), start.certificate))
         reason = ROUNDING if best.proven else _Search(problem, best, run, began).run()
@@ -62,6 +66,12 @@ def _allowed(problem: Problem, run: Run, row: Array, col: Array) -> tuple[Array,
     return row, col
 
 
+def _rough_cond(problem: Problem, row: Array, col: Array) -> float:
+    if isinstance(problem, LargeProblem):
+        return problem.spectrum(row, col, steps=_ROUGH_STEPS).cond
+    return problem.spectrum(row, col).cond
+
+
 class _Search:
     """It works on the matrix as its first scales leave it. The next review is expected to take
     as long as all since the time `began`."""
@@ -73,7 +83,8 @@ class _Search:
             from_entries(problem.matrix) if isinstance(problem, DenseProblem) else problem.matrix
         )
         assert isinstance(matrix, StoredMatrix)
-        self._balance = equilibrate(matrix.entries)
+        known = problem.balance if isinstance(problem, LargeProblem) else None
+        self._balance = known or equilibrate(matrix.entries)
         self._row, self._col = best.row / best.spectrum.largest, best.col
         if isinstance(problem, DenseProblem) and run.start is None:
             self._row, self._col = self._balance
@@ -142,15 +153,14 @@ class _Search:
             self._obstacle = CAPPED
         rivals = [_allowed(problem, self._run, self._row * r, self._col * c) for r, c in joins]
         if len(rivals) > 1:
-            rough = {"steps": _ROUGH_STEPS} if isinstance(problem, LargeProblem) else {}
-            conds = [problem.spectrum(*one, **rough).cond for one in rivals]
+            conds = [_rough_cond(problem, *one) for one in rivals]
             enough = min(conds) * (1 + self._best.target_gap / 10)
             rivals = [one for one, cond in zip(rivals, conds, strict=True) if cond <= enough]
         if rivals:
             self._best.offer_scales(*rivals[0])
 
     def _joins(self, iteration: PowerIteration) -> list[tuple[Array, Array]]:
-        (row, col), between = iteration.scales(), self._between.copy()
+        (row, col), between = self._without_drift(iteration), self._between.copy()
         between.data *= row[between.row] * col[between.col]
         in_range, in_cap = self._room_in_range(row, col), self._room_in_cap(row, col)
         drift = Drift(iteration.form, between, iteration.estimates, max(min(in_range, in_cap), 0))
@@ -159,6 +169,15 @@ class _Search:
         if not drift.is_enough:
             self._obstacle = TOO_FAR_APART if in_range < in_cap else CAPPED
         return [(row * by_row, col * by_col) for by_row, by_col in joins]
+
+    def _without_drift(self, iteration: PowerIteration) -> tuple[Array, Array]:
+        """The scales, with like rows and columns in each block, as the user would see them."""
+        (row, col), form, units = iteration.scales(), iteration.form, self._run.units or (1, 1)
+        of_rows = np.bincount(form.of_row, np.log(row * self._row) + np.log(units[0]))
+        of_columns = np.bincount(form.of_column, np.log(col * self._col) + np.log(units[1]))
+        drifts = (of_columns - of_rows) / (2 * np.bincount(form.of_row))
+        drifts = np.exp(drifts - drifts.mean())
+        return row * drifts[form.of_row], col / drifts[form.of_column]
 
     def _room_in_range(self, row: Array, col: Array) -> float:
         """The logarithm of the factor by which these scales may spread further."""

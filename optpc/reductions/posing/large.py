@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from math import inf
 
 import numpy as np
 
 from optpc.large_problem import LargeProblem
 from optpc.linalg.arrays import Array
-from optpc.linalg.lu import plan_lu
+from optpc.linalg.lu import Plan, plan_lu
 from optpc.linalg.speed import svd_flops
 from optpc.matrices import Matrix, StoredMatrix
+from optpc.matrices.dense import DenseMatrix
 from optpc.methods import METHODS
-from optpc.methods.support.equilibration import equilibrate
+from optpc.methods.support.equilibration import equilibrate, equilibrate_in_any_units
 from optpc.methods.support.incumbent import rescaled
 from optpc.methods.support.run import STALLED, Candidate, Run, overridden
 from optpc.methods.two_sided import budget, cheapest, square
@@ -33,20 +36,29 @@ def _by_name() -> str:
 
 def large_problem(A: Matrix, mirror: Array | None, run: Run) -> LargeProblem:
     """The problem of a matrix with unit columns, factorised if it is square and the cost allows."""
-    plan = balance = None
-    if isinstance(A, StoredMatrix) and A.shape[0] == A.shape[1]:
-        balance = equilibrate(A.entries)
-        plan = plan_lu(A.scaled(*balance).entries, budget.most_lu_flops(run))
     return LargeProblem(
         A,
         rtol=run.rtol,
         rng=run.rng,
         steps=budget.cheap_steps(A, run),
         mirror=mirror,
-        plan=plan,
-        balance=balance if plan else None,
+        attempts=_attempts(A, run),
         out_of_time=run.out_of_time,
     )
+
+
+def _attempts(A: Matrix, run: Run) -> Iterator[tuple[Plan, Array, Array]]:
+    """A matrix in very unlike units can seem singular under the first balance."""
+    if not (isinstance(A, StoredMatrix) and A.shape[0] == A.shape[1]):
+        return
+    thorough = partial(equilibrate_in_any_units, steps=budget.cheap_steps(A, run))
+    for balance in (
+        (equilibrate,) if run.hurried or isinstance(A, DenseMatrix) else (equilibrate, thorough)
+    ):
+        row, col = balance(A.entries)
+        if (plan := plan_lu(A.scaled(row, col).entries, budget.most_lu_flops(run))) is None:
+            return
+        yield plan, row, col
 
 
 class ReducedToLarge(TwoScalings):
