@@ -19,7 +19,7 @@ from optpc.linalg.cholesky import sparse_inverse
 from optpc.linalg.lanczos import Lanczos
 from optpc.matrices.sparse import SparseMatrix
 from optpc.methods.block_low_rank.rotations import Bases
-from optpc.solvers.chebyshev import Polynomial, panel_operator
+from optpc.solvers.chebyshev import PanelOperator, Polynomial
 
 
 def compiled_by(compiler, folder):
@@ -43,7 +43,8 @@ def jobs(A, corner):
     rng, n, matrix = np.random.default_rng(0), A.shape[0], SparseMatrix(A, threads=1)
     single = matrix.single_dtype if matrix.has_single_precision else A.dtype
     inverse, groups = sparse_inverse(corner), checked_groups(8, A)
-    polynomial = Polynomial(panel_operator(A) or matrix, 0.01, abs(A).sum(1).max(), 9, True)
+    panels = PanelOperator(A, threads=1) if kernels.native else matrix
+    polynomial = Polynomial(panels, 0.01, abs(A).sum(1).max(), 9, True)
     M, large = block_jacobi(A, groups), block_jacobi(A, checked_groups(64, A))
 
     def block(*columns, dtype=A.dtype, rows=n):

@@ -1,7 +1,7 @@
 /* From a matrix's diagonal blocks to tiles: as they are, inverted, or as inverse Cholesky factors.
  *
  * A block is worked on as a square of n = 4 * panels rows, panel after panel, with one quad for
- * each row of a panel. One more panel at its end takes the entries that lie outside the block. */
+ * each row of a panel. */
 
 #define ENTRY(square, n, r, c) ((double *)(square))[(((c) >> 2) * (n) + (r)) * 4 + ((c) & 3)]
 
@@ -25,7 +25,6 @@ INLINE void load_block(Source *source, const Groups *groups, int64_t g, int part
     int64_t first = groups->starts[g], members = groups->starts[g + 1] - first;
     int64_t n = 4 * panels_of(parts * members);
     const Rows *a = &source->matrix;
-    const uint64_t outside = (uint64_t)(n / parts);
     memset(square, 0, sizeof(double) * (size_t)(n * n));
     for (int64_t r = 0; r < members; r++) {
         if (source->values) {
@@ -46,8 +45,7 @@ INLINE void load_block(Source *source, const Groups *groups, int64_t g, int part
         }
         for (int64_t p = a->starts[i], end = a->starts[i + 1]; p < end; p++) {
             uint64_t c = (uint64_t)(source->place[a->columns[p]] - first);
-            c = c < (uint64_t)members ? c : outside;
-            set_entry(square, n, parts, r, (int64_t)c, a->values + parts * p);
+            if (c < (uint64_t)members) set_entry(square, n, parts, r, (int64_t)c, a->values + parts * p);
         }
     }
 }
@@ -258,7 +256,7 @@ INLINE void invert(Quad *a, int64_t size, int parts, Factoring *f, Quad *work) {
 
 /* Fill the tiles of b with the source's blocks, factored if f is given. Returns 0 without memory. */
 KERNEL int fill_tiles(const Tiled *b, Source *source, Factoring *f) {
-    int64_t most = 4 * panels_of(b->parts * b->groups.largest), area = most * (most / 4 + 1);
+    int64_t most = 4 * panels_of(b->parts * b->groups.largest), area = most * most / 4;
     void *memory = malloc(sizeof(Quad) * (size_t)(2 * area + 2 * most + 2));
     if (!memory) return 0;
     Quad *square = (Quad *)(((uintptr_t)memory + 63) & ~(uintptr_t)63);

@@ -25,13 +25,13 @@ INLINE int64_t column_of(const Rows *a, int64_t i, int64_t p) {
 #define LEVELS 1024
 
 /* 32 levels for each factor of two, read from the exponent and the leading bits. */
-INLINE int level_of(float weight) {
+INLINE int64_t level_of(float weight) {
     const float heaviest = HEAVIEST;
     uint32_t bits, top;
     memcpy(&bits, &weight, sizeof bits), memcpy(&top, &heaviest, sizeof top);
-    if (bits > top) bits = top;
-    uint32_t level = (top >> 18) - (bits >> 18);
-    return level < LEVELS ? (int)level : LEVELS - 1;
+    /* With 32 bits GCC would take the minimum in a vector register, which is slower. */
+    int64_t level = (int64_t)(top >> 18) - (bits >> 18);
+    return level < 0 ? 0 : level < LEVELS ? level : LEVELS - 1;
 }
 
 /* image = A x and skew = A x - A' x for a real x, in one pass over a square A. */

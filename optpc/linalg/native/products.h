@@ -57,12 +57,11 @@ INLINE void NAME(row_times_vectors)(const Csr *a, int64_t i, const SCALAR *x, in
     for (; ways > 1 && p < end; p++) EACH(k, held) sums[k] += TERM(p, k);
 #undef TERM
     EACH(k, held) {
-        if (ways > 1) sums[k] += sums[held + k];
-        if (ways > 2) sums[k] += sums[2 * held + k] + sums[3 * held + k];
-    }
-    EACH(c, count) {
-        if (REALS == 2) sums[c] += NAME(vector_times_i)(sums[count + c]);
-        image[c] = sums[c];
+        VECTOR sum = sums[k];
+        if (ways > 1) sum += sums[held + k];
+        if (ways > 2) sum += sums[2 * held + k] + sums[3 * held + k];
+        if (k < count) image[k] = sum;
+        else image[k - count] += NAME(vector_times_i)(sum);
     }
 }
 
@@ -137,9 +136,11 @@ KERNEL void NAME(sweep)(const Csr *a, const SCALAR *x, const REAL *radii, SCALAR
 /* other = weight x + (1 - weight) other + step (b - A x), for widths that LANES divides. */
 KERNEL void NAME(relax)(const Csr *a, const SCALAR *x, const SCALAR *b, SCALAR *other, REAL weight,
                         REAL step, int64_t width, int64_t begin, int64_t end) {
-    for (int64_t i = begin; i < end; i++)
-        if (width == LANES) NAME(relax_vectors)(a, i, 0, PARTS, x, b, other, weight, step, LANES);
-        else
+    if (width == LANES)
+        for (int64_t i = begin; i < end; i++)
+            NAME(relax_vectors)(a, i, 0, PARTS, x, b, other, weight, step, LANES);
+    else
+        for (int64_t i = begin; i < end; i++)
             for (int64_t c = 0; c < width; c += LANES)
                 NAME(relax_vectors)(a, i, c, PARTS, x, b, other, weight, step, width);
 }
