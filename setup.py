@@ -2,12 +2,15 @@
 
 import sys
 import sysconfig
+import zlib
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("optpc/linalg/native")
+# By this optpc/linalg/kernels.py knows a build that is older than its sources.
+CHECKSUM = zlib.crc32(b"".join(path.read_bytes() for path in sorted(SOURCES.glob("[!.]*.[ch]"))))
 # The stable ABI has the buffer protocol from 3.11 on, and does not exist without the GIL.
 STABLE_ABI = (
     sys.implementation.name == "cpython"
@@ -31,8 +34,11 @@ kernels = Extension(
     "optpc.linalg._native",
     sources=sorted(path.as_posix() for path in SOURCES.glob("*.c")),
     depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
-    extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-Wno-psabi"],
-    define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
+    extra_compile_args=[
+        *("-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-falign-loops=32"),
+        "-Wno-psabi",
+    ],
+    define_macros=[("CHECKSUM", f'"{CHECKSUM}"'), *[("Py_LIMITED_API", "0x030B0000")] * STABLE_ABI],
     py_limited_api=STABLE_ABI,
     # Without a C compiler the install succeeds, and NumPy does the kernels' work.
     optional=True,

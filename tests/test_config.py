@@ -1,6 +1,7 @@
 """What optpc says of its own installation."""
 
 import platform
+import shutil
 import subprocess
 import sys
 import warnings
@@ -36,6 +37,18 @@ def test_the_widest_instructions_of_the_processor_are_used(capsys):
     widest = "AVX-512" if "avx512vl" in flags else "AVX2" if {"avx2", "bmi2"} <= flags else "SSE2"
     assert f"Kernels: compiled, with {widest} instructions" in shown(capsys)
     assert list(kernels.native.variants)[-1] == widest
+
+
+@pytest.mark.skipif(kernels.native is None, reason="installed without a C compiler")
+def test_kernels_that_are_older_than_their_sources_are_not_used(tmp_path):
+    checkout, sources = Path(__file__).parents[1], "optpc/linalg/native"
+    shutil.copytree(checkout / sources, tmp_path / sources)
+    shutil.copy(checkout / "setup.py", tmp_path)
+    assert kernels._load(tmp_path) is kernels.native
+    with (tmp_path / sources / "products.h").open("a") as header:
+        header.write("/* changed */")
+    with pytest.warns(UserWarning, match="other sources.*pip install -e"):
+        assert kernels._load(tmp_path) is None
 
 
 def test_missing_kernels_are_named_with_the_remedy(capsys, monkeypatch):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import importlib
+import zlib
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +12,28 @@ import numpy as np
 from optpc.errors import warn_caller
 from optpc.linalg.arrays import Array, DenseOrSparse, in_double
 
-try:
-    native: Any = importlib.import_module("optpc.linalg._native")
-except ImportError:
-    native = None
+
+def _load(checkout: Path) -> Any:
+    """The extension, unless it is missing, or the sources of an editable install have changed."""
+    try:
+        module = importlib.import_module("optpc.linalg._native")
+    except ImportError:
+        return None
+    sources = sorted(checkout.glob("optpc/linalg/native/[!.]*.[ch]"))
+    if sources and (checkout / "setup.py").exists():
+        checksum = zlib.crc32(b"".join(path.read_bytes() for path in sources))
+        # The kernels trust their arguments, so those of another version could crash.
+        if getattr(module, "checksum", None) != str(checksum):
+            warn_caller(
+                "optpc's kernels were compiled from other sources, so NumPy does their work, more "
+                f"slowly. In {checkout}, run: pip install -e .",
+                UserWarning,
+            )
+            return None
+    return module
+
+
+native: Any = _load(Path(__file__).parents[2])
 
 REMEDY = "Install GCC or Clang and Python's headers, and then optpc again; or install a wheel."
 # From about so many entries on, the kernels save a second or more of a set-up.

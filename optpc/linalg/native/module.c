@@ -31,6 +31,7 @@ static int add_variant(PyObject *module, PyObject *variants, const char *instruc
 static int initialise(PyObject *module) {
     PyObject *variants = PyDict_New();
     int done = variants && PyModule_AddObjectRef(module, "variants", variants) == 0 &&
+               PyModule_AddStringConstant(module, "checksum", CHECKSUM) == 0 &&
                add_variant(module, variants, DEFAULT_INSTRUCTIONS, default_methods);
 #ifdef __x86_64__
 #define HAS __builtin_cpu_supports
