@@ -5,6 +5,7 @@ theme:
   highlightjs: false
 nav:
   - Quick start: index.md
+  - Installing: install.md
   - Which do I use?: which.md
   - Use:
       - Small blocks: blocks.md

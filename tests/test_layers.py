@@ -34,7 +34,17 @@ LAYERS = [
     "spelling printable",
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
-OPTIONAL = {"cvxpy", "h5py", "matplotlib", "mpi4py", "petsc4py", "pyarrow", "scs", "skfem", "sklearn"}
+OPTIONAL = {
+    "cvxpy",
+    "h5py",
+    "matplotlib",
+    "mpi4py",
+    "petsc4py",
+    "pyarrow",
+    "scs",
+    "skfem",
+    "sklearn",
+}
 
 
 def imported_parts(source, package):
