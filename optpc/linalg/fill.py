@@ -50,8 +50,8 @@ _PER_ROW, _PER_CALL = 6, 5000
 _SHARE_OF_ENVELOPE = 1 / 4
 # An ordering costs some 30 to 300 products. The envelope says little of trees and networks, so
 # after this many steps one is made in any case, and after fewer if the matrix is small.
-_STEPS_BEFORE_ORDERING = 1000
-_SMALL_SIZE, _STEPS_BEFORE_SMALL_ORDERING = 10_000, 40
+_STEPS_BEFORE_ORDERING = 700
+_SMALL_SIZE, _STEPS_BEFORE_SMALL_ORDERING = 10_000, 20
 
 
 class FillForecast:
@@ -85,7 +85,7 @@ class FillForecast:
             fill, operations = self._envelope
             return bool(prices.cost(fill, operations) <= budget and fits(prices.bytes * fill))
         patience = _STEPS_BEFORE_SMALL_ORDERING if n <= _SMALL_SIZE else _STEPS_BEFORE_ORDERING
-        if steps < patience and (n <= _SMALL_SIZE or prices.cost(*self._envelope) > budget):
+        if steps < patience and (n <= _SMALL_SIZE or prices.cost(*self._envelope) > 2 * budget):
             return False
         return self._exact_cost <= budget
 

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from optpc.linalg.arrays import Array, inner, row_norms, scale_rows
+from optpc.linalg.arrays import Array, inner, scale_rows
 from optpc.linalg.recurrence import Recurrence
+from optpc.linalg.rows import finish_relaxing, mix_rows, row_squares
 
 Summable = TypeVar("Summable", float, Array)
 
@@ -121,14 +122,12 @@ class Operator(ABC):
         `ahead` becomes the new block plus `momentum` times its change.
         """
         image = self.multiply(source)
-        norms = row_norms(image)
+        norms = np.sqrt(row_squares(image))
         moved = norms > 0
-        image *= (radii / np.where(moved, norms, 1))[:, None]
+        mix_rows(radii / np.where(moved, norms, 1), image, out=image)
         if not moved.all():
             image[~moved] = block[~moved]
-        np.subtract(image, block, out=ahead)
-        ahead *= momentum
-        ahead += image
+        mix_rows(1 + momentum, image, -momentum, block, out=ahead)
         block[...] = image
         return norms
 
@@ -137,12 +136,7 @@ class Operator(ABC):
 
         other = weight * block + (1 - weight) * other + step * (rhs - M @ block).
         """
-        work = self.multiply(block)
-        np.subtract(rhs, work, out=work)
-        work *= step
-        other *= 1 - weight
-        other += work
-        other += np.multiply(block, weight, out=work)
+        finish_relaxing(self.multiply(block), block, rhs, other, weight, step)
 
     def lanczos_start(self, rng: np.random.Generator) -> Array:
         return (

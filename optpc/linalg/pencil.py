@@ -186,6 +186,36 @@ class Pencil:
             smallest = 1 / inverse.ritz_value(HIGH)
         return Spectrum(smallest, direct.ritz_value(HIGH), converged=False)
 
+    @property
+    def degree(self) -> int:
+        """That of the Chebyshev polynomial in `solve`, or 0 if it uses none."""
+        if self._unscaled is None or self.inverse is not None:
+            return 0
+        # This degree halves the error, which is enough because the caller iterates.
+        degree = int(np.ceil(0.8 * self._unscaled.cond**0.5)) + 1
+        # In fewer steps than that, CG has found the few small eigenvalues that there are.
+        return degree if degree <= self._steps else 0
+
+    def low_pass(self, block: Array) -> Array:
+        """The block with little left of the eigenvectors of M above thrice the lowest."""
+        assert self._unscaled is not None
+        low = min(3 * self._unscaled.smallest, self._unscaled.largest / 2)
+        image = self.operator.multiply(block)
+        rhs = mix_rows(1.0, image, out=self._for_chebyshev(image))
+        change = self._chebyshev(rhs, low, 2 * self.degree)
+        return mix_rows(1.0, block, -1.0, change, out=image)
+
+    def _for_chebyshev(self, block: Array) -> Array:
+        """Room for a right-hand side: the block itself, unless single precision will do."""
+        assert self._unscaled is not None
+        if self.operator.has_single_precision and self._unscaled.cond < _SINGLE_PRECISION_COND:
+            return empty_block(block.shape, self.operator.single_dtype)
+        return block
+
+    def _chebyshev(self, rhs: Array, low: float, degree: int) -> Array:
+        assert self._unscaled is not None
+        return chebyshev(self.operator, rhs, low, 1.01 * self._unscaled.largest, degree)
+
     def solve(self, rhs: Array, guess: Array) -> Array:
         """inv(M) @ rhs from a factor, or else an improvement on the best multiple of `guess`."""
         operator = self.operator
@@ -194,31 +224,23 @@ class Pencil:
         assert self._unscaled is not None, "measure M first"
         image = operator.multiply(guess)
         multiple = operator.inner(guess, rhs) / operator.inner(guess, image)
-        spectrum = self._unscaled
-        # This degree halves the error, which is enough because the caller iterates.
-        degree = int(np.ceil(0.8 * spectrum.cond**0.5)) + 1
-        by_cg = self.inverse is not None or degree > self._steps
-        single = operator.has_single_precision and spectrum.cond < _SINGLE_PRECISION_COND
-        residual = empty_block(rhs.shape, operator.single_dtype) if single and not by_cg else image
-        mix_rows(-multiple, image, 1.0, rhs, out=residual)
-        del image
-        if self.inverse is not None:
-            change = solve_columns(operator, residual, steps=4)
-        elif by_cg:
-            # Few eigenvalues are small, which CG exploits and Chebyshev cannot.
-            change = solve_columns(operator, residual, steps=self._steps // 2)
-        else:
+        spectrum, degree = self._unscaled, self.degree
+        room = self._for_chebyshev(image) if degree else image
+        image = mix_rows(-multiple, image, 1.0, rhs, out=room)
+        if degree:
             # On a wider interval the polynomial would overshoot inv(M) so far that the caller's
             # iteration, which has momentum, would diverge.
             low = max(spectrum.smallest, spectrum.largest * (1.1 / degree) ** 2)
-            change = chebyshev(operator, residual, low, 1.01 * spectrum.largest, degree)
+            change = self._chebyshev(image, low, degree)
+        else:
+            change = solve_columns(operator, image, steps=4 if self.inverse else self._steps // 2)
         return mix_rows(multiple, guess, 1.0, change)
 
 
 def _steps_for_smallest(direct: Lanczos) -> float:
     """The steps so far, without any that only a cluster of large eigenvalues made necessary."""
     spectrum = Spectrum(direct.ritz_value(LOW), direct.ritz_value(HIGH))
-    return min(direct.steps, 3 * spectrum.cond**0.5)
+    return min(direct.steps, 1.5 * spectrum.cond**0.5)
 
 
 def _more_steps(done: int, rows: int) -> int:

@@ -42,6 +42,25 @@ def row_squares(block: Array) -> Array:
     return squared_row_norms(block).astype(float, copy=False)
 
 
+def finish_relaxing(
+    image: Array, block: Array, rhs: Array, other: Array, weight: float, step: float
+) -> None:
+    """`Operator.relax`, given the product `image`, which it may overwrite."""
+    arrays = image, block, rhs, other
+    if (
+        kernels.native is not None
+        and other.dtype in (float, complex)
+        and all((a.shape, a.dtype) == (other.shape, other.dtype) and a.flags.carray for a in arrays)
+    ):
+        kernels.native.finish_relaxing(*arrays, weight, step, other.nbytes // 8)
+        return
+    np.subtract(rhs, image, out=image)
+    image *= step
+    other *= 1 - weight
+    other += image
+    other += np.multiply(block, weight, out=image)
+
+
 def _in_one_pass(
     factor: float | Array,
     block: Array,

@@ -12,6 +12,7 @@ import numpy as np
 
 from optpc.linalg.arrays import Array, adjoint
 from optpc.linalg.memory import fits
+from optpc.linalg.rows import mix_rows
 from optpc.matrices.base import Matrix, NeedsEntriesError, in_real_parts
 from optpc.matrices.checks import require_entries
 from optpc.matrices.dense import DENSE_COPIES, DenseMatrix
@@ -45,10 +46,31 @@ class OperatorMatrix(Matrix):
     def multiply(self, block: Array) -> Array:
         if block.dtype.kind == "c" and self.dtype.kind != "c":
             return in_real_parts(self.multiply, block)
+        self._count_product()
+        return self._product("matvec", "matmat", block, self.shape[0])
+
+    def _count_product(self) -> None:
         self._products_left -= 1
         if self._products_left < 0:
             raise NeedsEntriesError
-        return self._product("matvec", "matmat", block, self.shape[0])
+
+    def scaled(self, row: Array | None, col: Array | None) -> Matrix:
+        """Scales on both sides take the place of the two copies that a product makes."""
+        general = super().scaled(row, col)
+        if row is None or col is None or np.iscomplexobj(row) or np.iscomplexobj(col):
+            return general
+
+        def product(block: Array) -> Array:
+            is_vector = block.shape[1:] in ((), (1,))
+            if block.dtype != self.dtype or not (is_vector or self._takes_blocks.get("matmat")):
+                return general.multiply(block)
+            self._count_product()
+            if not is_vector:
+                return self._call("matmat", block, self.rows, (row, col))
+            image = self._call("matvec", block.ravel(), self.rows, (row, col))
+            return image.reshape(self.rows, *block.shape[1:])
+
+        return self._by_products(self.shape, product, general.multiply_adjoint)
 
     def multiply_adjoint(self, block: Array) -> Array:
         if block.dtype.kind == "c" and self.dtype.kind != "c":
@@ -122,20 +144,33 @@ class OperatorMatrix(Matrix):
         self._takes_blocks[for_block] = True
         return image
 
-    def _call(self, method: str, block: Array, rows: int) -> Array:
+    def _call(
+        self, method: str, block: Array, rows: int, scales: tuple[Array, Array] | None = None
+    ) -> Array:
         # Both ways go through a copy: some operators work in place, or reuse their output.
-        image = np.asarray(getattr(self._A, method)(np.array(block, self.dtype, order="C")))
+        row, col = scales or (None, None)
+        image = np.asarray(getattr(self._A, method)(self._copy(block, col)))
         shape = (rows, *block.shape[1:])
         if image.size != prod(shape) or image.dtype.kind not in "biuf" + self.dtype.kind:
             raise ProductTypeError(
                 f"{self._name} returned {image.dtype} of the shape {image.shape}, where "
                 f"{self.dtype} of {shape} was due. Correct its {method}, shape or dtype."
             )
-        image = np.array(image.reshape(shape), self.dtype, order="C")
+        image = self._copy(image.reshape(shape), row)
         # The sum of squares is the quickest pass that shows a NaN, but may overflow by itself.
         if not (isfinite(np.vdot(image, image)) or np.isfinite(image).all()):
-            row = int(np.argwhere(~np.isfinite(image))[0, 0])
+            first = int(np.argwhere(~np.isfinite(image))[0, 0])
             raise ValueError(
-                f"a product with {self._name} gave NaN or inf in row {row}. Correct its {method}."
+                f"a product with {self._name} gave NaN or inf in row {first}. Correct its {method}."
             )
         return image
+
+    def _copy(self, block: Array, scale: Array | None) -> Array:
+        if scale is None:
+            return np.array(block, self.dtype, order="C")
+        out = np.empty(block.shape, self.dtype)
+        return (
+            np.multiply(scale, block, out=out)
+            if block.ndim == 1
+            else mix_rows(scale, block, out=out)
+        )

@@ -37,6 +37,7 @@ _MOMENTUM = 0.8
 _FIRST_FLOOR = 0.1
 _FLOOR_PER_GAP = 0.2
 _ROUNDS_IN_A_CHECK = 4
+_NARROW_ROUNDS = 5
 _SLOWEST_DECAY = 0.85
 # Progress is reviewed after this many rounds, twice as many, and so on, to detect a stall.
 _FIRST_REVIEW = 40
@@ -51,6 +52,25 @@ def _noise(operator: Operator, rng: np.random.Generator) -> Array:
     block = pairs.view(np.int16) + 0.5
     block *= 12**0.5 / 2**16
     return block.view(operator.dtype)
+
+
+def _smooth_start(problem: OperatorProblem, run: Run, noise: Array) -> Array:
+    """A first U for a problem that has only products, which are slow to find it in noise.
+
+    The lowest eigenvectors of a discretised operator are smooth. So one column is a constant, in
+    the user's units or in Jacobi's, and the noise gets no more energy than that has. Where the
+    solves outweigh the sweeps and each column costs a product, U starts as that alone.
+    """
+    operator, pencil = problem.operator, problem.pencil
+    flats = [np.ones(operator.rows)]
+    if run.units is not None and not operator.processes.any(len(run.units[1]) != operator.rows):
+        flat = operator.processes.extremes(run.units[1])[0] / run.units[1]
+        flats.append(flat * (operator.size / operator.inner(flat, flat)) ** 0.5)
+    energies = [pencil.operator.energy(flat) / operator.size for flat in flats]
+    is_narrow = operator.lanczos_starts == 1 and pencil.degree > 2 * _SWEEPS
+    block = noise[:, : 1 if is_narrow else LANES] * (max(min(energies), 1e-8) / LANES) ** 0.5
+    block[:, 0] += flats[int(np.argmin(energies))]
+    return pencil.low_pass(block)
 
 
 class _Iteration:
@@ -68,18 +88,14 @@ class _Iteration:
         self._rounds = 0
         self.diagonal = np.ones(operator.rows)
         self._low, high = (_noise(operator, run.rng) for _ in range(2))
-        if problem.pencil.inverse is None:
-            # The lowest eigenvectors of a discretised operator are smooth, which products take
-            # long to find in noise. So one column starts flat in these units, one in the user's.
-            self._low[:, 0] += 1
-            if run.units is not None and len(units := run.units[1]) == operator.rows:
-                flat = operator.processes.extremes(units)[0] / units
-                self._low[:, 1] += flat * (operator.size / operator.inner(flat, flat)) ** 0.5
+        resumed = False
         if run.start is not None:
             self.diagonal = np.maximum(run.start.col, 1e-30) ** -2
             if (proof := run.start.certificate) is not None and self._can_resume(proof):
                 self._low = self._perturbed(proof.low, self._low)
-                high = self._perturbed(proof.high, high)
+                high, resumed = self._perturbed(proof.high, high), True
+        if problem.pencil.degree and not resumed:
+            self._low = _smooth_start(problem, run, self._low)
         self._extrapolated[...] = mix_rows(row_squares(high) ** -0.5, high, out=self._high)
         self._guess = self._low
 
@@ -110,6 +126,15 @@ class _Iteration:
         # Without the floor, D would be arbitrary where U vanishes. With it, D is as small there
         # as D ⪰ M allows, which favours the near-optimal scalings that are closest to Jacobi.
         self._sweep(np.sqrt(squares + floor / diagonal), sweeps)
+
+    def widen(self, rng: np.random.Generator) -> None:
+        """Give a narrow U all its columns, so that eigenvectors it lacks can grow."""
+        if (width := self._low.shape[1]) < LANES:
+            size = np.sqrt((self._squared_norms + 1 / self.diagonal) / LANES)
+            noise = self._problem.pencil.low_pass(mix_rows(size, _noise(self._operator, rng)))
+            self._low, self._guess = (
+                np.hstack([block, noise[:, width:]]) for block in (self._low, self._guess)
+            )
 
     def _momentum(self) -> float:
         """Nesterov's schedule up to the usual value, and slowly beyond it in a long run."""
@@ -232,7 +257,12 @@ def solve(problem: Problem, run: Run) -> Candidate:
         if run.start is not None:
             best.try_scales(run.start.col, best.cond)
             best.offer_certificate(run.start.certificate)
-        return best.result(_close_gap(problem, run, best))
+        reason = _close_gap(problem, run, best)
+    if (proof := best.certificate) is not None and proof.low.shape[1] < proof.high.shape[1]:
+        low = np.zeros_like(proof.high)
+        low[:, : proof.low.shape[1]] = proof.low
+        best.certificate = Certificate(low, proof.high)
+    return best.result(reason)
 
 
 def _close_gap(problem: OperatorProblem, run: Run, best: _EarlyExitIncumbent) -> str:
@@ -248,7 +278,9 @@ def _close_gap(problem: OperatorProblem, run: Run, best: _EarlyExitIncumbent) ->
             if rounds:
                 best.try_scales(iteration.diagonal**-0.5, best.cond)
             return reason
-        iteration.advance(floor, _EARLY_SWEEPS if checks.is_unsettled else _SWEEPS)
+        if rounds == _NARROW_ROUNDS:
+            iteration.widen(run.rng)
+        iteration.advance(floor, _EARLY_SWEEPS if rounds > 1 and checks.is_unsettled else _SWEEPS)
         rounds += 1
         proof, bound, quotient = iteration.certificate()
         if bound**root > best.bound:

@@ -90,6 +90,7 @@ PyMethodDef METHODS[] = {
     {"relax", call_relax, METH_VARARGS, NULL},
     {"chebyshev", call_chebyshev, METH_VARARGS, NULL},
     {"count_fill", call_count_fill, METH_VARARGS, NULL},
+    {"finish_relaxing", call_finish_relaxing, METH_VARARGS, NULL},
     {"mix_rows", call_mix_rows, METH_VARARGS, NULL},
     LANCZOS_METHODS,
     FACTOR_METHODS,

@@ -35,6 +35,12 @@ INLINE void mix_rows(Block out, double a, const double *scale, Block x, double b
     }
 }
 
+KERNEL void relax_entries(const double *image, const double *x, const double *b, double *other,
+                          double weight, double step, int64_t count) {
+    for (int64_t i = 0; i < count; i++)
+        other[i] += weight * (x[i] - other[i]) + step * (b[i] - image[i]);
+}
+
 static int as_block(PyObject *object, void *target) {
     Block *block = target;
     Py_buffer buffer;
@@ -56,5 +62,15 @@ static PyObject *call_mix_rows(PyObject *self, PyObject *args) {
 #define MIX(parts) mix_rows(out, a, scale.data, x, b, y, squares.data, rows, parts)
     WITHOUT_GIL(parts == 2 ? MIX(2) : MIX(parts));
 #undef MIX
+    RETURN_NONE;
+}
+
+static PyObject *call_finish_relaxing(PyObject *self, PyObject *args) {
+    double *image, *x, *b, *other, weight, step;
+    Py_ssize_t count;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&ddn", ARRAY(image), ARRAY(x), ARRAY(b), ARRAY(other),
+                          &weight, &step, &count))
+        return NULL;
+    WITHOUT_GIL(relax_entries(image, x, b, other, weight, step, count));
     RETURN_NONE;
 }
