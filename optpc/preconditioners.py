@@ -420,9 +420,9 @@ def _least_squares_scaling(A: Any, side: Side | None, keywords: dict[str, Any]) 
 def _equal_column_scales(A: Any, keywords: dict[str, Any]) -> Scaling:
     """For a wide A with dependent rows, as in tomography, where the scales pick the solution."""
     # There is nothing to optimise, so the cheapest method only measures the cond.
-    nothing_free = {"max_spread": 1, "method": "jacobi", "objective": "condition", "rhs": None}
+    keywords |= {"max_spread": 1, "method": "jacobi", "objective": "condition", "rhs": None}
     with held_warnings():
-        scaling = optimal_scaling(A, "right", **(keywords | nothing_free))
+        scaling = optimal_scaling(A, "right", **keywords)
     rank = "may be dependent" if scaling.rank is None else f"have the rank {scaling.rank}"
     warn(
         f"The {scaling.shape[0]} rows of this wide A {rank}, so M leaves its columns as they are: "

@@ -25,6 +25,8 @@ from optpc.linalg.stopping import StoppingCriterion
 _DEPENDENT = 1e-14
 # A basis vector whose square has shrunk this far in one step is solved, and the rest is noise.
 _VANISHED = 1e-10
+# A direction with less curvature than this share of the largest lies in the null space.
+_NULL, _STEPS_PAST_NULL = 1e-12, 8
 # Exact arithmetic needs n directions. After this many times n, the caller had better restart.
 _MOST_DIRECTIONS_PER_ROW = 10
 
@@ -75,13 +77,15 @@ def block_cg(
     last: tuple[Array, Array, Array] | None = None
     allowance = _MOST_DIRECTIONS_PER_ROW * (len(rhs) + 10)
     for step in range(steps + 1):
+        solved = _solved(basis, coefficients, criterion.of(active))
+        if solved.all() or step == steps:
+            break
         gram = adjoint(basis) @ basis
         floor = _VANISHED if step else 0
         inverse, root = whiten(gram, np.maximum(gram.diagonal().real, floor), _DEPENDENT)
         basis, coefficients = basis @ inverse, root @ coefficients
-        solved = _solved(basis, coefficients, criterion.of(active))
         allowance -= basis.shape[1]
-        if solved.all() or step == steps or allowance < 0:
+        if allowance < 0 or not basis.size:
             break
         if solved.any():
             result[:, active[solved]] = solution[:, solved]
@@ -98,6 +102,9 @@ def block_cg(
         if not inverse.size:
             break
         observe(directions, least_curvature)
+        if least_curvature < _NULL:
+            # A column outside the range would never end, and leave the others no steps to recover.
+            steps = min(steps, 2 * step + _STEPS_PAST_NULL)
         lengths = inverse @ (adjoint(inverse) @ (adjoint(directions) @ basis))
         solution = add_product(solution, directions, lengths @ coefficients)
         basis = add_product(basis, images, -lengths)

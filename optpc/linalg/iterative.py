@@ -8,9 +8,8 @@ import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.arrays import Array, empty_block
-from optpc.linalg.cg import ConjugateGradients, Preconditioner
+from optpc.linalg.cg import ConjugateGradients
 from optpc.linalg.operators import Operator
-from optpc.linalg.stopping import StoppingCriterion
 
 
 def chebyshev_weights(low: float, high: float, degree: int) -> Array:
@@ -33,37 +32,6 @@ def chebyshev(operator: Operator, rhs: Array, low: float, high: float, degree: i
         operator.relax(current, rhs, other, weight, weight / centre)
         current, other = other, current
     return current
-
-
-def solve_vector(
-    operator: Operator,
-    rhs: Array,
-    criterion: StoppingCriterion,
-    steps: int,
-    preconditioner: Preconditioner | None = None,
-) -> tuple[Array, int]:
-    """CG on one process, until the criterion holds. Returns x and the steps taken.
-
-    The preconditioner may be inexact. M may be singular: the iteration ends early at a
-    direction in the null space, which is where an inconsistent system leads.
-    """
-    cg = ConjugateGradients(operator, rhs, preconditioner, flexible=bool(preconditioner))
-    weights = criterion.weights / criterion.limits
-    # The weighted norms are computed only once the plain norm shows that they may be small.
-    least_weight = weights.min(axis=1).max()
-    roots = np.sqrt(weights, out=weights)
-    for step in range(steps):
-        r = cg.residual
-        # A preconditioner is costly, so it is applied only after the test has failed.
-        square = cg.inner(r, r) if preconditioner else cg.precondition()
-        if square * least_weight <= 1 and all(cg.inner(w := root * r, w) <= 1 for root in roots):
-            return cg.solution, step
-        if preconditioner:
-            cg.precondition()
-        if not cg.new_curved_direction():
-            return cg.solution, step + 1
-        cg.advance()
-    return cg.solution, steps
 
 
 def solve_columns(operator: Operator, rhs: Array, *, steps: int, rtol: float = 1e-8) -> Array:

@@ -142,7 +142,10 @@ class Matrix(Operator):
     def asymmetry(self, probes: Array, scale: Array | None = None) -> float:
         """About ‖M - Mᴴ‖ / ‖M‖ for M = diag(scale) A diag(scale), from random columns."""
         images = self.multiply(probes if scale is None else scale_rows(scale, probes))
-        images = images if scale is None else scale_rows(scale, images)
+        return self.asymmetry_of(probes, images if scale is None else scale_rows(scale, images))
+
+    def asymmetry_of(self, probes: Array, images: Array) -> float:
+        """`asymmetry` from the images of the probes, which it rescales."""
         peak = self.processes.max(float(np.abs(images).max(initial=0)))
         if not 0 < peak < inf:
             return 0.0 if peak == 0 else inf

@@ -45,6 +45,14 @@ def with_phases(chain: Chain, diagonal: Array) -> Chain:
     return replace(chain, phases=phases)
 
 
+def dirichlet_rows(A: Matrix, diagonal: Array) -> Array | None:
+    """A mask of the rows that have only their diagonal entry, if any has and A is not Hermitian."""
+    if not A.has_entries or is_hermitian(A, diagonal):
+        return None
+    mask = (diagonal != 0) & ~A.shifted(-diagonal).nonempty_rows(np.random.default_rng(0))
+    return mask if A.processes.any(mask.any()) else None
+
+
 def make_positive(chain: Chain, options: Options) -> Chain:
     """For side "symmetric": negate a negative matrix, and decouple its Dirichlet rows.
 
@@ -55,13 +63,10 @@ def make_positive(chain: Chain, options: Options) -> Chain:
     A, processes = chain.matrix, chain.matrix.processes
     diagonal = signed_diagonal(A, options)
     phases, free, remarks = phases_of(diagonal), diagonal != 0, []
-    if A.has_entries and not is_hermitian(A, diagonal):
-        rng = np.random.default_rng(0)
-        dirichlet = free & ~A.shifted(-diagonal).nonempty_rows(rng)
-        if processes.any(dirichlet.any()):
-            free &= ~dirichlet
-            A = A.scaled(None, np.where(dirichlet, 0.0, 1.0)).shifted(diagonal * dirichlet)
-            remarks.append("A with the columns of its Dirichlet rows cleared, for its eigenvalues")
+    if (dirichlet := dirichlet_rows(A, diagonal)) is not None:
+        free &= ~dirichlet
+        A = A.scaled(None, np.where(dirichlet, 0.0, 1.0)).shifted(diagonal * dirichlet)
+        remarks.append("A with the columns of its Dirichlet rows cleared, for its eigenvalues")
     negative = processes.any(free.any()) and not processes.any((diagonal[free].real > 0).any())
     phases[free] = -1 if negative else 1
     if negative:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from optpc.linalg.arrays import Array, densified
+from optpc.matrices import Matrix
 from optpc.matrices.checks import as_columns
 from optpc.options import reject_unknown, require_choice
 from optpc.scaling import Scaling
 from optpc.solvers.strategy import METHODS
-from optpc.solvers.systems import System
 
 
 def check_options(scaling: Scaling | str, options: dict[str, Any]) -> None:
@@ -36,11 +36,11 @@ def check_options(scaling: Scaling | str, options: dict[str, Any]) -> None:
         )
 
 
-def fitting(scaling: Scaling, system: System) -> Scaling:
-    if (shape := scaling.shape) != system.A.shape:
+def fitting(scaling: Scaling, A: Matrix) -> Scaling:
+    if (shape := scaling.shape) != A.shape:
         raise ValueError(
             f"the scaling is for a matrix of the shape {shape}, and A has the shape "
-            f"{system.A.shape}. Pass a scaling of A, or none."
+            f"{A.shape}. Pass a scaling of A, or none."
         )
     return scaling
 

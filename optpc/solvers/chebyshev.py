@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import acosh, atanh, ceil, log, sqrt, tanh
+from math import acosh, atanh, ceil, cosh, exp, log, sqrt, tanh
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,9 +21,14 @@ from optpc.linalg.stopping import StoppingCriterion
 from optpc.matrices.sparse import SparseMatrix
 from optpc.solvers.spectrum_bounds import SpectrumBounds
 
-# A preconditioner's interval starts at high * (_REACH / degree)². Within that interval it then
-# reduces the residual to 1 / cosh(2 _REACH), or 0.5%.
-_REACH = 3.0
+if TYPE_CHECKING:
+    from optpc.solvers.block_preconditioner import BlockPreconditioner
+
+# A preconditioner's interval starts at high * (reach / degree)². Within that interval it then
+# reduces the residual to 1 / cosh(2 reach): to 0.5% for one vector, and at most to 0.01% for many.
+REACH, _MOST_REACH = 3.0, 5.0
+# The modes below the interval take their share of a block's steps, so those aim this much lower.
+_AIM = 100
 # The solution for a sparse right-hand side can decay into denormal numbers, which are slow.
 # Adding this to a single-precision panel prevents that.
 _FLOOR = 1e-20
@@ -43,9 +49,13 @@ class Polynomial:
     degree: int
     single: bool
     """Whether single precision is enough, where that is faster."""
+    blocks: BlockPreconditioner | None = None
+    """With these as P, it is the polynomial in P M, times P."""
 
     def __call__(self, block: Array) -> Array:
         """Apply it to a vector or a block whose columns have norms of about one."""
+        if self.blocks:
+            return self.blocks.chebyshev(block, self)
         if self.degree == 1:
             return block * (2 / (self.low + self.high))
         if isinstance(self.operator, PanelOperator):
@@ -63,20 +73,24 @@ class PanelOperator(SparseMatrix):
     A panel is narrow enough to stay in the cache for all of its steps.
     """
 
+    def takes_single(self, polynomial: Polynomial) -> bool:
+        return polynomial.single
+
     def chebyshev(self, block: Array, polynomial: Polynomial) -> Array:
         weights, centre = polynomial.weights, (polynomial.low + polynomial.high) / 2
         if block.size == len(block):
             return self.chebyshev_steps(np.ascontiguousarray(block, self.dtype), weights, centre)
         result = empty_block(block.shape, self.dtype)
         # A row of a panel fills one or two cache lines.
-        dtype = self.single_dtype if polynomial.single else self.dtype
+        single = self.takes_single(polynomial)
+        dtype = self.single_dtype if single else self.dtype
         line = 64 // dtype.itemsize
         for first in range(0, block.shape[1], 2 * line):
             part = block[:, first : first + 2 * line]
             count = part.shape[1]
             panel = empty_block((len(block), 2 * line if count > line else line), dtype)
             panel[:, :count], panel[:, count:] = part, 0
-            if polynomial.single:
+            if single:
                 panel.view(np.float32)[...] += _FLOOR
             image = self.chebyshev_steps(panel, weights, centre)
             result[:, first : first + count] = image[:, :count]
@@ -90,18 +104,31 @@ def panel_operator(matrix: DenseOrSparse) -> PanelOperator | None:
     return PanelOperator(matrix)
 
 
+def reach_for(reduction: float) -> float:
+    """The reach with which the fewest whole steps of block CG divide the residual by so much."""
+    digits = log(_AIM * max(reduction, 1))
+    return max(REACH, acosh(exp(digits / ceil(digits / log(cosh(2 * _MOST_REACH))))) / 2)
+
+
 def preconditioner(
-    operator: Operator, bounds: SpectrumBounds, degree: float, *, single: bool
+    operator: Operator,
+    blocks: BlockPreconditioner | None,
+    bounds: SpectrumBounds,
+    degree: float,
+    reach: float,
+    *,
+    single: bool,
 ) -> Polynomial:
     """The polynomial of about this degree, or of less if that reaches the lowest eigenvalue."""
     low, high = max(bounds.lowest_seen / 2, ZERO_CURVATURE * bounds.high), bounds.high
-    steps = max(1, int(min(degree, _REACH * sqrt(high / low) + 1)))
+    steps = max(1, int(min(degree, reach * sqrt(high / low) + 1)))
     steps -= 1 - steps % 2
-    return Polynomial(operator, high * min(0.25, (_REACH / steps) ** 2), high, steps, single)
+    return Polynomial(operator, high * min(0.25, (reach / steps) ** 2), high, steps, single, blocks)
 
 
 def iterate(
     operator: Operator,
+    blocks: BlockPreconditioner | None,
     rhs: Array,
     criterion: StoppingCriterion,
     budget: int,
@@ -119,7 +146,7 @@ def iterate(
     solution, residual, done = np.zeros_like(rhs), rhs, 0
     for left in range(sweeps, 0, -1):
         steps = min(steps_needed(low, high, 1.5 * reduction ** (1 / left)), budget - done)
-        solution += Polynomial(operator, low, high, steps, single)(residual)
+        solution += Polynomial(operator, low, high, steps, single, blocks)(residual)
         done += steps
         if left == 1 or done == budget:
             break

@@ -18,6 +18,10 @@ _STREAM = 0.4
 """One entry of a dense array that is read once."""
 _CALL = 1500
 """One call of NumPy."""
+_BLOCK_ENTRY = 0.5
+"""One entry of a diagonal block."""
+_PANEL_SHARE, _BLOCK_SHARE = 0.06, 0.3
+"""An entry's cost for each of many columns, in the kernel's polynomial and outside it."""
 # A LinearOperator is taken to be costly, so that its products are spared.
 _UNKNOWN_ROW = 200
 
@@ -38,11 +42,17 @@ class Costs:
             product, per_column = _STREAM * matrix.entries.size, 2 * _FLOP * matrix.entries.size
         elif isinstance(matrix, SparseMatrix):
             product = matrix.entries.nnz + 4 * size
-            per_column = product * (0.06 if fused else 0.3)
+            per_column = product * (_PANEL_SHARE if fused else _BLOCK_SHARE)
         else:
             product = per_column = _UNKNOWN_ROW * size
         unfused = 0 if fused else 12 * _STREAM * size
         return cls(size, passes * product, passes * per_column + unfused, fused)
+
+    def with_blocks(self, entries: float, spared: float) -> Costs:
+        """With blocks of so many entries in each step, which spare it some of the matrix's."""
+        share = _PANEL_SHARE if self.fused else _BLOCK_SHARE
+        extra = _BLOCK_ENTRY * entries - spared
+        return Costs(self.size, self.product + extra, self.per_column + share * extra, self.fused)
 
     def column_of(self, width: int) -> float:
         """`per_column` for this width. A narrow block costs as much as one or two products."""

@@ -30,7 +30,7 @@ class Deflation:
 
     They are the lowest in the span of the candidates. `most` limits their number, and `below`
     their Ritz values. `largest` is about the norm of M. With `keep_images` it stores M W too,
-    which saves a product each step.
+    which saves a product each step. With a `metric` D, they are those of M x = λ D x.
     """
 
     def __init__(
@@ -42,10 +42,11 @@ class Deflation:
         below: float,
         largest: float,
         keep_images: bool,
+        metric: Preconditioner | None = None,
     ) -> None:
         self._operator = operator
         span = np.hstack(candidates)
-        gram = adjoint(span) @ span
+        gram = adjoint(span) @ (metric(span) if metric else span)
         edges = np.cumsum([0, *(block.shape[1] for block in candidates)])
         energies = np.zeros_like(gram)
         for block, begin, end in zip(candidates, edges, edges[1:], strict=False):

@@ -13,18 +13,20 @@ import numpy as np
 
 from optpc.linalg.arrays import EPSILON, Array, norms, scale_rows
 from optpc.matrices import Matrix
-from optpc.reductions.precision import ROUNDINGS, has_rounded_entries
 
 _PROBES = 4
 
 
 class NoiseFloor:
-    """`level` is about the largest singular value that rounding gives to unit columns."""
+    """Rounding leaves singular values up to `share` of the largest, or `level` to unit columns."""
 
     def __init__(self, A: Matrix, damp: float = 0.0) -> None:
+        from optpc.reductions.precision import ROUNDINGS
+
         self._A, self._damp = A, damp
         m, n = A.shape
-        self.level = 2 * ROUNDINGS * A.epsilon * sqrt(max(n / m, 1))
+        self.share = 2 * ROUNDINGS * A.epsilon
+        self.level = self.share * sqrt(max(n / m, 1))
 
     @classmethod
     def of(cls, A: Matrix, damp: float = 0.0) -> NoiseFloor | None:
@@ -34,6 +36,8 @@ class NoiseFloor:
     @cached_property
     def is_rounded(self) -> bool:
         """False if all entries look exact, as small integers do."""
+        from optpc.reductions.precision import has_rounded_entries
+
         return has_rounded_entries(self._A)
 
     def _terms(self, step: Array) -> Array:

@@ -6,21 +6,19 @@ only the recomputed residual decides whether a column has converged.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.arrays import EPSILON, Array, norms, scale_rows
-from optpc.linalg.stopping import StoppingCriterion
-from optpc.solvers.errors import IndefiniteError
+from optpc.linalg.arrays import Array, norms, scale_rows
+from optpc.solvers.general import General, GeneralStrategy
 from optpc.solvers.strategy import Strategy
-from optpc.solvers.systems import System
+from optpc.solvers.systems import Problem
+
+AnyStrategy: TypeAlias = Strategy | GeneralStrategy
 
 # The inner iterations aim at these shares of the tolerance, in the first and in later rounds.
 _FIRST_MARGIN, _LATER_MARGIN = 0.95, 0.3
-# A round that leaves more than this share of the residual has stalled.
-_PROGRESS = 0.7
 # A residual that has grown by more than this is taken for divergence.
 _TOLERATED_RISE = 100
 
@@ -34,7 +32,7 @@ class Outcome(NamedTuple):
 
 
 def refine(
-    strategy: Strategy,
+    strategy: AnyStrategy,
     rhs: Array,
     start: Array | None,
     *,
@@ -56,7 +54,7 @@ def refine(
 
 
 def _refine(
-    strategy: Strategy,
+    strategy: AnyStrategy,
     rhs: Array,
     start: Array | None,
     rtol: float,
@@ -65,24 +63,25 @@ def _refine(
     method: str,
 ) -> Outcome:
     system, count = strategy.system, rhs.shape[1]
-    residuals, defect = norms(rhs), system.defect(rhs, None)
-    sizes = reference = residuals[None].copy() if defect is rhs else _measure(system, defect)
+    defect = system.defect(rhs, None)
+    sizes = reference = _measure(system, defect)
+    residuals = sizes[0].copy() if defect is rhs else norms(rhs)
     rounding = system.noise(residuals)
-    if start is None:
+    if (start := system.first_guess(rhs, start)) is None:
         x = np.zeros((system.A.shape[1], count), rhs.dtype)
     else:
         # For b = 0, rtol * norm(b) is zero, so x = 0 is returned. A wide system must instead
         # give the solution nearest to the start, and there rtol refers to the first residual.
-        x = np.where((reference[0] > 0) | (system.side == "left"), start, 0)
+        is_wide = system.A.shape[0] < system.A.shape[1] and not system.damp
+        x = np.where((reference[0] > 0) | is_wide, start, 0)
         residuals, defect, sizes = _assess(system, rhs, x)
         reference = np.where(reference > 0, reference, sizes)
     with np.errstate(over="ignore"):
         share = np.maximum(rtol, atol / np.where(reference[0] > 0, reference[0], 1))
-        limits = np.maximum(np.minimum(share, 1e100) * reference, rounding)
+        limits = np.maximum(np.minimum(share, 1e100) * system.slack * reference, rounding)
     iterations, stalls = np.zeros(count, int), np.zeros(count, int)
-    # A column on which the chosen method stalls gets one more chance, with plain CG.
-    methods = (method,) if method == "chebyshev" else (method, "plain")
-    margin = _FIRST_MARGIN
+    # A column on which one method stalls goes on to the next.
+    methods, margin = strategy.methods(method), _FIRST_MARGIN
     while True:
         unsolved = ~(sizes <= limits).all(axis=0) & (iterations < maxiter) & (stalls < len(methods))
         if not unsolved.any():
@@ -91,19 +90,20 @@ def _refine(
         chosen = np.flatnonzero(unsolved & (stalls == level))
         part = slice(None) if len(chosen) == count else chosen
         budget = maxiter - int(iterations[part].max())
-        new_x, steps = _correct(
-            strategy, defect[:, part], margin * limits[:, part], budget, methods[level]
+        new_x, steps = strategy.correct(
+            defect[:, part], margin * limits[:, part], budget, methods[level]
         )
+        if system.may_lack_rank:
+            is_noise = _fits_noise(system, new_x, x[:, part])
+            new_x[:, is_noise], stalls[chosen[is_noise]] = 0, len(methods)
         new_x += x[:, part]
         new_residuals, new_defect, new_sizes = _assess(system, rhs[:, part], new_x)
         iterations[part] += steps
-        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            units = np.maximum(sizes[:, part], limits[:, part])
-            ratios = np.where(new_sizes <= limits[:, part], 0, new_sizes / units)
-        change = ratios.max(axis=0)
+        change = _change(sizes[:, part], new_sizes, limits[:, part])
         # CG lowers the error even while the residual rises, so a run that was cut short is kept.
-        kept = change < (np.where(2 * steps > budget, _TOLERATED_RISE, 1))
-        stalls[chosen[~(change < _PROGRESS)]] += 1
+        may_rise = (2 * steps > budget) & (not isinstance(system, General))
+        kept = change < np.where(may_rise, _TOLERATED_RISE, 1)
+        stalls[chosen[~(change < system.progress)]] += 1
         if len(chosen) == count and kept.all():
             x, residuals, defect, sizes = new_x, new_residuals, new_defect, new_sizes
         else:
@@ -113,49 +113,38 @@ def _refine(
         margin = _LATER_MARGIN
     relative = sizes[0] / np.where(reference[0] > 0, reference[0], 1)
     converged = (sizes <= limits).all(axis=0) & np.isfinite(sizes).all(axis=0)
-    return Outcome(x, residuals, relative, iterations, converged)
+    return Outcome(x, residuals, relative, iterations, np.asarray(converged))
 
 
-def _measure(system: System, defect: Array) -> Array:
+def _change(before: Array, after: Array, limits: Array) -> Array:
+    """For each column, the share of its defect that a round has left. Zero once it is solved."""
+    if (after <= limits).all():
+        return np.zeros(after.shape[1])
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        units = np.maximum(before, limits)
+        worst = np.where(after <= limits, 0, after / units).max(axis=0)
+        # A round may solve the long rows alone, and leave the rest for the next.
+        return np.asarray(np.fmin(worst, (np.maximum(after, limits) / units).prod(axis=0)))
+
+
+def _fits_noise(system: Problem, steps: Array, x: Array) -> Array:
+    """Which steps would swamp x with a vector that only the rounding of A keeps from being null."""
+    assert system.noise_floor is not None
+    is_noise = norms(steps) > norms(x)
+    for j in np.flatnonzero(is_noise):
+        is_noise[j] = system.noise_floor.is_null(steps[:, j])
+    return is_noise
+
+
+def _measure(system: Problem, defect: Array) -> Array:
     return np.array(
         [norms(defect if w is None else scale_rows(w, defect)) for w in system.measures]
     )
 
 
-def _assess(system: System, rhs: Array, x: Array) -> tuple[Array, Array, Array]:
+def _assess(system: Problem, rhs: Array, x: Array) -> tuple[Array, Array, Array]:
     """The norms of the true residual, the defect, and its size in each measure."""
     residual = system.A.multiply(x)
     defect = system.defect(np.subtract(rhs, residual, out=residual), x)
     sizes = _measure(system, defect)
     return sizes[0].copy() if defect is residual else norms(residual), defect, sizes
-
-
-def _correct(
-    strategy: Strategy, defect: Array, limits: Array, budget: int, method: str
-) -> tuple[Array, Array]:
-    """The change of x that brings the defect within the limits, and the iterations it took."""
-    system, scale = strategy.system, strategy.scale
-    rhs = np.ascontiguousarray(scale_rows(scale, defect))
-    # A real matrix takes the real and imaginary parts as columns of their own.
-    split = rhs.dtype != strategy.operator.dtype
-    if split:
-        rhs, limits = rhs.view(float), np.repeat(limits, 2, axis=1) / np.sqrt(2)
-    lengths = norms(rhs)
-    lengths[lengths == 0] = 1
-    rhs /= lengths
-    weights = np.array([1 / scale if w is None else w / scale for w in system.measures])
-    peaks = weights.max(axis=1, keepdims=True)
-    weights /= peaks
-    weights *= weights
-    # One run cannot reduce the residual by more than the machine precision.
-    least = np.maximum(EPSILON**2 * (weights @ (rhs.conj() * rhs).real), 1e-200)
-    squares = np.maximum(np.minimum(limits / peaks / lengths, 1e50) ** 2, least)
-    try:
-        change, steps = strategy.correct(rhs, StoppingCriterion(weights, squares), budget, method)
-    except NotPositiveDefiniteError as error:
-        raise IndefiniteError(error.evidence) from None
-    change *= lengths
-    change *= scale[:, None]
-    if split:
-        change, steps = np.ascontiguousarray(change).view(complex), steps.reshape(-1, 2).max(axis=1)
-    return system.lift(change), steps

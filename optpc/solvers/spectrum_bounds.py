@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.cg import NEGATIVE_CURVATURE, ZERO_CURVATURE
 from optpc.linalg.lanczos import HIGH, LOW, Lanczos
 from optpc.linalg.operators import Operator
-from optpc.solvers.errors import IndefiniteError
 
 _STRIDE = 12
 _MOST_STEPS_FOR_HIGH = 240
@@ -26,7 +26,7 @@ class SpectrumBounds:
             lanczos.advance(_STRIDE)
         largest = lanczos.ritz_value(HIGH)
         if self.lowest_seen < -NEGATIVE_CURVATURE * abs(largest):
-            raise IndefiniteError("it has a negative eigenvalue")
+            raise NotPositiveDefiniteError("it has a negative eigenvalue")
         self.high = (1 + _HIGH_MARGIN) * largest or 1.0
         # The scaling may have been made for another matrix. Its `cond` is used only if the Ritz
         # values agree with it: a scaling of this matrix leaves a largest eigenvalue of one.

@@ -1,23 +1,22 @@
-"""The three kinds of problem, each as a positive definite system M z = defect."""
+"""The kinds of problem that are solved as a positive definite system M z = defect."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cache
-from typing import Any, cast
+from copy import copy
+from typing import cast
 
 import numpy as np
 
 from optpc.certificate import Side
-from optpc.linalg.arrays import EPSILON, Array, norms
+from optpc.errors import NotPositiveDefiniteError
+from optpc.linalg.arrays import EPSILON, Array, norms, scale_rows
 from optpc.linalg.operators import Operator, ProductOperator
-from optpc.matrices import Matrix, StoredMatrix, as_matrix
-from optpc.matrices.checks import positive_diagonal
+from optpc.matrices import Matrix, StoredMatrix
 from optpc.matrices.sparse import SparseMatrix
-from optpc.reductions.keywords.hints import as_diagonal
 from optpc.solvers.chebyshev import panel_operator
 from optpc.solvers.costs import Costs
-from optpc.solvers.errors import our_remedy
+from optpc.solvers.noise_floor import NoiseFloor
 
 # A Gram matrix is formed if its entries cannot outnumber those of A by more than this.
 _GRAM_GROWTH = 8
@@ -25,19 +24,66 @@ _GRAM_GROWTH = 8
 _LENGTH_PROBES = 8
 # Rough lengths that differ by more than this do more good as scales than their errors do harm.
 _UNEQUAL_LENGTHS = 100
-# Seeding a generator takes as long as several products with a matrix of this size.
-_KEPT_PROBE_LENGTH = 8192
+# With unit rows the residual may be this many times rtol, so that the test seldom costs a step.
+_ROW_SLACK = 10.0
+# CG's directions only come near a null vector, so a curvature this far above the noise is suspect.
+_SUSPECT = 2.0
 
 
-class System(ABC):
-    """A problem whose solution x improves by `lift(z)`, where M z = `defect(b, x)`."""
+class Problem:
+    """What `refine` must know of a problem, whichever methods solve it."""
 
     side: Side
+    name: str
     damp = 0.0
-    knows_diagonal = False
+    diagonal: Array | None = None
+    """That of A, Aᴴ A or A Aᴴ, once it is known."""
+    progress = 0.7
+    """A round of refinement that leaves more than this share of the defect has stalled."""
+    may_lack_rank = False
+    """Whether A seems singular at the precision of its entries, so that each step is checked."""
+
+    def __init__(self, A: Matrix) -> None:
+        self.A = A
+        self.noise_floor = NoiseFloor.of(A, self.damp)
+        self.measures: list[Array | None] = [None]
+        """The weights under which the defect must be small. None is the plain norm."""
+        self.slack: Array | float = 1.0
+        """For each measure, the multiple of the tolerance that it must meet."""
+
+    def measure_rows(self, weights: Array) -> None:
+        """The plain norm alone would overlook all but the long rows, such as those of a penalty."""
+        if weights.max() > _ROW_SLACK * weights.min():
+            self.measures, self.slack = [None, weights], np.array([[1], [_ROW_SLACK]])
+
+    @property
+    def rank_needed(self) -> int:
+        """With a lower rank of A, the x that is found need not be the shortest."""
+        return self.A.shape[1] if self.A.shape[1] <= self.A.rows else 0
+
+    def first_guess(self, rhs: Array, start: Array | None) -> Array | None:
+        return start
+
+    def defect(self, residual: Array, x: Array | None) -> Array:
+        """From ``residual = b - A @ x``. An x of None is zero."""
+        return residual
+
+    def noise(self, rhs_norms: Array) -> Array:
+        """For each measure, the defect that rounding would cause."""
+        return np.zeros((1, len(rhs_norms)))
+
+
+class System(Problem, ABC):
+    """A problem whose solution x improves by `lift(z)`, where M z = `defect(b, x)`."""
+
+    least_curvature = 0.0
+    """Below this share of M's norm, a Rayleigh quotient may be only the rounding of A's entries."""
+    keeps_to_the_range = False
+    """Whether z must get no part in the null space, as blocks or single precision would give it."""
+    is_inexact = False
 
     def __init__(self, A: Matrix, size: int) -> None:
-        self.A = A
+        super().__init__(A)
         self.jacobi: Array = np.ones(size)
         """The scales that give M a unit diagonal, or a stand-in while that is unknown."""
 
@@ -45,34 +91,12 @@ class System(ABC):
     def find_diagonal(self) -> None:
         """Read the diagonal of M. For a LinearOperator that takes up to a few thousand products."""
 
-    @property
-    def measures(self) -> list[Array | None]:
-        """The weights under which the defect must be small. None is the plain norm."""
-        return [None]
-
-    @property
-    def rank_needed(self) -> int:
-        """With a lower rank of A, the x that is found need not be the shortest."""
-        return len(self.jacobi)
-
-    def defect(self, residual: Array, x: Array | None) -> Array:
-        """From ``residual = b - A @ x``. An x of None is zero."""
-        return residual
-
-    def noise(self, rhs_norms: Array) -> Array:
-        """For each measure, the defect that rounding the right-hand side would cause."""
-        return np.zeros((1, len(rhs_norms)))
-
     def lift(self, z: Array) -> Array:
         return z
 
     @abstractmethod
-    def _undamped(self, block: Array) -> Array: ...
-
     def product(self, block: Array) -> Array:
         """M @ block."""
-        image = self._undamped(block)
-        return image + self.damp * (self.damp * block) if self.damp else image
 
     @abstractmethod
     def explicit(self, scale: Array) -> StoredMatrix | None:
@@ -87,40 +111,80 @@ class System(ABC):
         fused = panel_operator(matrix.entries) if isinstance(matrix, SparseMatrix) else None
         return fused or matrix, Costs.of(matrix, len(scale), fused=fused is not None)
 
-
-def _probes(length: int) -> Array:
-    return np.random.default_rng(0).uniform(-0.5, 0.5, (length, 2))
-
-
-@cache
-def _kept_probes() -> Array:
-    return _probes(_KEPT_PROBE_LENGTH)
+    def trusting(self, *, may_lack_rank: bool) -> System:
+        """The same system, whose iterations go on at a low curvature."""
+        twin = copy(self)
+        twin.least_curvature, twin.may_lack_rank = 0.0, may_lack_rank
+        return twin
 
 
 class Definite(System):
-    """A x = b for a Hermitian positive definite A, which is M."""
+    """A x = b, where M is A, or is made Hermitian and positive by the signs of `reductions.signs`.
 
-    side = "symmetric"
+    `phases` multiply the rows. The `dirichlet` unknowns are set at the start, after which their
+    columns no longer matter. With `is_inexact`, M is only the Hermitian part of A, and refinement
+    must make up for the rest.
+    """
 
-    def __init__(self, A: Matrix, diagonal: Array | None) -> None:
-        super().__init__(A, n := A.rows)
-        if diagonal is not None or A.has_entries:
-            self.find_diagonal(diagonal)
-        probes = _kept_probes()[:n] if n <= _KEPT_PROBE_LENGTH else _probes(n)
-        with our_remedy():
-            A.require_hermitian(probes, self.jacobi)
+    side, name = "symmetric", "positive definite"
 
-    def find_diagonal(self, given: Array | None = None) -> None:
-        diagonal = self.A.diagonal() if given is None else given
-        with our_remedy():
-            self.jacobi = positive_diagonal(diagonal) ** -0.5
-        self.knows_diagonal = True
+    def __init__(
+        self,
+        A: Matrix,
+        M: Matrix,
+        diagonal: Array | None,
+        *,
+        phases: Array | None = None,
+        dirichlet: Array | None = None,
+        is_inexact: bool = False,
+    ) -> None:
+        super().__init__(A, A.rows)
+        self._M, self._phases, self._dirichlet, self.is_inexact = M, phases, dirichlet, is_inexact
+        if phases is not None:
+            self.name = "definite"
+        if is_inexact:
+            # Each round is a whole solve, so slow progress is better left to another method.
+            self.progress = 0.01
+        if self.noise_floor:
+            self.least_curvature = _SUSPECT * self.noise_floor.share
+        if diagonal is not None:
+            self._take_diagonal(diagonal)
 
-    def _undamped(self, block: Array) -> Array:
-        return self.A.multiply(block)
+    def find_diagonal(self) -> None:
+        diagonal = self._M.diagonal()
+        self._take_diagonal(diagonal if self._phases is None else diagonal / self._phases)
+
+    def _take_diagonal(self, diagonal: Array) -> None:
+        sizes = (diagonal if self._phases is None else self._phases * diagonal).real
+        if not sizes.min() > 0:
+            # An empty row, such as that of an isolated node, leaves M semidefinite.
+            if self._M.nonempty_rows(np.random.default_rng(0))[~(sizes > 0)].any():
+                raise NotPositiveDefiniteError("its diagonal is not positive")
+            sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        self.diagonal, self.jacobi = diagonal, sizes**-0.5
+        # Jacobi's scales on both sides would leave a penalty of 1e30 at 1e15.
+        self.measure_rows((self.jacobi / self.jacobi.max()) ** 2)
+
+    def first_guess(self, rhs: Array, start: Array | None) -> Array | None:
+        if (known := self._dirichlet) is None or self.diagonal is None:
+            return start
+        x = np.zeros_like(rhs) if start is None else start.copy()
+        x[known] = rhs[known] / self.diagonal[known, None]
+        return x
+
+    def defect(self, residual: Array, x: Array | None) -> Array:
+        return residual if self._phases is None else scale_rows(self._phases, residual)
+
+    def lift(self, z: Array) -> Array:
+        if self._dirichlet is not None:
+            z[self._dirichlet] = 0
+        return z
+
+    def product(self, block: Array) -> Array:
+        return self._M.multiply(block)
 
     def explicit(self, scale: Array) -> StoredMatrix | None:
-        return self.A.scaled(scale, scale) if isinstance(self.A, StoredMatrix) else None
+        return self._M.scaled(scale, scale) if isinstance(self._M, StoredMatrix) else None
 
 
 class _Gram(System):
@@ -131,6 +195,8 @@ class _Gram(System):
         self._tall, self._wide = (A, A.adjoint) if self.side == "right" else (A.adjoint, A)
         super().__init__(A, self._tall.shape[1])
         self._lengths = np.zeros(len(self.jacobi))
+        if self.noise_floor:
+            self.least_curvature = (_SUSPECT * self.noise_floor.share) ** 2
         if diagonal is not None or A.has_entries:
             self.find_diagonal(diagonal)
         if not A.has_entries:
@@ -139,15 +205,25 @@ class _Gram(System):
 
     def find_diagonal(self, given: Array | None = None) -> None:
         lengths = self._tall.column_norms() if given is None else np.sqrt(given)
-        self._lengths, self.jacobi = lengths, self._unit_scales(lengths)
-        self.knows_diagonal = True
+        with np.errstate(over="ignore", under="ignore"):
+            self.diagonal = lengths * lengths
+        self._take_lengths(lengths)
+
+    @abstractmethod
+    def _take_lengths(self, lengths: Array) -> None: ...
 
     def _unit_scales(self, lengths: Array) -> Array:
         damped = np.hypot(lengths, self.damp)
         return 1 / np.where(damped > 0, damped, 1)
 
-    def _undamped(self, block: Array) -> Array:
-        return self._wide.multiply(self._tall.multiply(block))
+    def _rough_lengths(self) -> Array:
+        rng, m = np.random.default_rng(0), self._tall.rows
+        images = [self._wide.multiply(rng.standard_normal(m)) for _ in range(_LENGTH_PROBES)]
+        return cast(Array, norms(np.array(images)) / _LENGTH_PROBES**0.5)
+
+    def product(self, block: Array) -> Array:
+        image = self._wide.multiply(self._tall.multiply(block))
+        return image + self.damp * (self.damp * block) if self.damp else image
 
     def explicit(self, scale: Array) -> StoredMatrix | None:
         if not isinstance(tall := self._tall, StoredMatrix):
@@ -161,33 +237,26 @@ class _Gram(System):
 class LeastSquares(_Gram):
     """Minimise ‖A x - b‖² + damp² ‖x‖², by the normal equations with a residual from A itself."""
 
-    side = "right"
+    side, name = "right", "least squares"
 
     def __init__(self, A: Matrix, diagonal: Array | None, damp: float) -> None:
         super().__init__(A, diagonal, damp)
-        if self.knows_diagonal:
-            return
-        # The stopping rule cannot wait for the diagonal.
-        rng, m = np.random.default_rng(0), A.shape[0]
-        images = [A.multiply_adjoint(rng.standard_normal(m)) for _ in range(_LENGTH_PROBES)]
-        self._lengths = norms(np.array(images)) / _LENGTH_PROBES**0.5
-        scales = self._units[self._lengths > 0]
-        if scales.size and scales.max() / _UNEQUAL_LENGTHS > scales.min():
-            self.jacobi = self._units
+        if self.diagonal is None:
+            # The stopping rule cannot wait for the diagonal.
+            self._take_lengths(self._rough_lengths())
+            scales = self.jacobi[self._lengths > 0]
+            if not (scales.size and scales.max() / _UNEQUAL_LENGTHS > scales.min()):
+                self.jacobi = np.ones_like(self.jacobi)
 
-    @property
-    def _units(self) -> Array:
-        """The scales that give the columns unit length, roughly if the diagonal is unknown."""
-        return self.jacobi if self.knows_diagonal else self._unit_scales(self._lengths)
+    def _take_lengths(self, lengths: Array) -> None:
+        self._lengths, self.jacobi = lengths, self._unit_scales(lengths)
+        # The plain norm alone would overlook the unknowns whose columns are short.
+        self._units = self.jacobi
+        self.measures = [None, self._units]
 
     @property
     def rank_needed(self) -> int:
         return 0 if self.damp else int(np.count_nonzero(self._lengths))
-
-    @property
-    def measures(self) -> list[Array | None]:
-        # The plain norm alone would overlook the unknowns whose columns are short.
-        return [None, self._units]
 
     def defect(self, residual: Array, x: Array | None) -> Array:
         gradient = self._wide.multiply(residual)
@@ -195,38 +264,31 @@ class LeastSquares(_Gram):
 
     def noise(self, rhs_norms: Array) -> Array:
         lengths = np.column_stack([self._lengths, self._units * self._lengths])
-        return cast(Array, EPSILON * np.outer(norms(lengths), rhs_norms))
+        epsilon = self.A.epsilon if self.may_lack_rank else EPSILON
+        return cast(Array, epsilon * np.outer(norms(lengths), rhs_norms))
+
+
+class ShortestLeastSquares(LeastSquares):
+    """For a wide A with dependent rows. Any scaling of its columns would lose the shortest x."""
+
+    keeps_to_the_range = True
+
+    def __init__(self, A: Matrix) -> None:
+        super().__init__(A, None, 0.0)
+        self.diagonal = self._lengths
+        self.jacobi = np.full_like(self.jacobi, 1 / (self._lengths.max() or 1.0))
+        self.least_curvature = 0.0
+        self.may_lack_rank = self.noise_floor is not None and self.noise_floor.is_rounded
 
 
 class MinimumNorm(_Gram):
     """The shortest x with A x = b, for a wide A: x = Aᴴ z with A Aᴴ z = b."""
 
-    side = "left"
+    side, name = "left", "minimum norm"
 
-    @property
-    def rank_needed(self) -> int:
-        return 0
+    def _take_lengths(self, lengths: Array) -> None:
+        self._lengths, self.jacobi = lengths, self._unit_scales(lengths)
+        self.measure_rows(1 / np.where(lengths > 0, lengths, lengths.max() or 1.0))
 
     def lift(self, z: Array) -> Array:
         return self._tall.multiply(z)
-
-
-def pose(A: Any, least_squares: bool | None, damp: float, diagonal: Any) -> System:
-    """Check A, and choose the problem that its shape and the switches ask for."""
-    matrix = as_matrix(A).checked()
-    m, n = matrix.shape
-    if least_squares is None:
-        least_squares = m != n or damp > 0
-    elif not least_squares and (m != n or damp > 0):
-        raise ValueError(
-            f"least_squares=False needs a square A and no damp, but A is {m} x {n} and "
-            f"damp={damp}. Leave least_squares out."
-        )
-    wide = m < n and not damp
-    if diagonal is not None:
-        if matrix.has_entries:
-            raise ValueError("diagonal= is for a LinearOperator, and A has entries. Leave it out.")
-        diagonal = as_diagonal(diagonal, m if wide else n, matrix.processes)
-    if not least_squares:
-        return Definite(matrix, diagonal)
-    return MinimumNorm(matrix, diagonal) if wide else LeastSquares(matrix, diagonal, damp)

@@ -85,3 +85,37 @@ def test_a_negative_definite_matrix_needs_no_normal_equations(run, matrices):
     found = run("solve", "A.npy", "b.npy", "--json").json
     assert found["problem"] == "A x = b"
     np.testing.assert_allclose(A @ found["x"][0], 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["definite", "complex", "tall", "wide", "square"])
+def test_a_scaling_with_blocks(run, matrices, rng, kind):
+    A = matrices[kind]
+    np.save("b.npy", B := rng.standard_normal((len(A), 4)))
+    assert run("scale", f"{kind}.mtx", "--blocks", 2, "-o", "s.npz").code == 0
+    done = run("solve", f"{kind}.mtx", "b.npy", "--scaling", "s.npz", "-o", "x.npy")
+    assert (done.code, done.err) == (0, "")
+    assert np.load("x.npy") == pytest.approx(np.linalg.pinv(A) @ B, rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("A", "b", "x"),
+    [
+        ([[1, 0, 0], [-1, 2, -1], [0, -1, 2]], [1, 0, 1], [1, 1, 1]),
+        ([[1e30, -1, 0], [-1, 2, -1], [0, -1, 2]], [1e30, 2, 2], [1, 8 / 3, 7 / 3]),
+        ([[2, -1, 0], [-1, 2, 0], [0, 0, 0]], [1, 1, 0], [1, 1, 0]),
+    ],
+    ids=["dirichlet", "penalty", "isolated node"],
+)
+def test_boundary_conditions_are_solved_by_cg(run, A, b, x):
+    np.savez("system.npz", A=np.array(A, float), b=np.array(b, float))
+    report = run("solve", "system.npz", "--json").json
+    assert report["method"] == "cg"
+    assert report["x"][0] == pytest.approx(x)
+
+
+def test_a_wide_system_without_a_solution_gets_its_best_fit(run):
+    np.savez("system.npz", A=[[1.0, 2, 2], [-1, -2, -2]], b=[19.0, 1])
+    for flags, code in ((["--least-squares"], 0), ([], 3)):
+        done = run("solve", "system.npz", "--json", *flags)
+        assert done.code == code
+        assert done.json["x"][0] == pytest.approx([1, 2, 2])

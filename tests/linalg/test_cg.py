@@ -13,10 +13,17 @@ from scipy.sparse.linalg import cg as scipy_cg
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.block_cg import block_cg
 from optpc.linalg.cg import ConjugateGradients
-from optpc.linalg.iterative import solve_vector
 from optpc.linalg.operators import ProductOperator
 from optpc.linalg.semidefinite import nonzero_ritz_values
 from optpc.linalg.stopping import StoppingCriterion
+from optpc.solvers.vector_cg import VectorCG
+
+
+def solve_vector(operator, rhs, criterion, steps, preconditioner=None):
+    cg = VectorCG(operator, rhs, criterion, preconditioner)
+    cg.run(steps // 10)
+    cg.run(steps)
+    return cg.solution, cg.steps
 
 
 def by_products(A):

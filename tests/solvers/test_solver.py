@@ -126,7 +126,7 @@ def test_an_easy_column_retires_early(rng):
     A = oracle.laplacian(600)
     B = rng.standard_normal((600, 6))
     B[:, 2] = np.sin(np.arange(1, 601) * np.pi * 5 / 601)
-    result = optpc.Solver(A).solve(B, method="block-cg", rtol=1e-5)
+    result = optpc.Solver(A, "jacobi").solve(B, method="block-cg", rtol=1e-5)
     assert_solved(A, B, result, 1e-5)
     assert result.iterations[2] < result.iterations.max() / 2
 
@@ -138,14 +138,6 @@ def test_a_tolerance_below_rounding_ends_early_and_says_so(rng, method, rtol):
     with pytest.warns(optpc.ScalingWarning, match="stopped improving"):
         result = optpc.Solver(A).solve(B, rtol=rtol, method=method)
     assert (result.relative_residual < 1e-14).all()
-
-
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("shift", [0.1, 1.0])
-def test_indefinite_is_refused(rng, method, shift):
-    A = oracle.laplacian(15, 15) - shift * sp.eye_array(225)
-    with pytest.raises(ValueError, match=r"indefinite|not positive definite.*least_squares=True"):
-        optpc.Solver(A).solve(rng.standard_normal((225, 4)), method=method)
 
 
 def neumann(*shape):
@@ -274,11 +266,7 @@ BROKEN = LinearOperator((3, 3), lambda x: np.nan * x, dtype=float)
 @pytest.mark.parametrize(
     ("arguments", "keywords", "message"),
     [
-        ([SKEW], {}, r"A\[0, 1\] is 1.*least_squares=True"),
-        ([sp.csr_array(SKEW)], {}, "not Hermitian.*least_squares=True"),
-        ([aslinearoperator(SKEW)], {}, "not Hermitian.*least_squares=True"),
-        ([np.array([[2, 1j], [1j, 2]])], {}, "not Hermitian"),
-        ([np.diag([1, 0])], {}, r"A\[1, 1\] is 0.*least_squares=True"),
+        ([SKEW], {"side": "symmetric", "rtol": 0.1}, r"A\[0, 1\] is 1.*side=\"both\""),
         ([BROKEN], {}, "NaN"),
         ([I3[:, :2]], {"least_squares": False}, "3 x 2"),
         ([I3], {"least_squares": "yes"}, "True or False"),
@@ -288,7 +276,7 @@ BROKEN = LinearOperator((3, 3), lambda x: np.nan * x, dtype=float)
         ([I3], {"method": "block-cg"}, r"solve\(\)"),
         ([I3], {"rtoll": 1}, "did you mean"),
         ([I3], {"shift": 1}, "damp="),
-        ([I3], {"side": "both"}, 'side="symmetric"'),
+        ([I3[:, :2]], {"side": "both"}, 'side="right"'),
         ([I3, "jacobi"], {"rtol": 0.1}, "one or the other"),
         ([I3, "best"], {}, "optimal"),
         ([I3, np.ones(3)], {}, "Pass a Scaling"),
@@ -335,14 +323,6 @@ def test_the_amortization_demo(tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out.count("times as fast at 4") == 4
     assert demo["break_even"](np.array([0, 3, 1, 1]), np.full(4, 2)) == 2
     assert demo["break_even"](np.array([0, 3]), np.full(2, 2)) is None
-
-
-@pytest.mark.parametrize("scaling", ["auto", "optimal"])
-@pytest.mark.parametrize("A", [[[1, 2], [2, 1]], [[2, 1], [0, 2]], [[1, 0], [0, -1]]])
-def test_the_advice_is_one_that_a_solver_can_take(A, scaling):
-    with pytest.raises(ValueError, match=r"^.*A .*least_squares=True") as caught:
-        optpc.Solver(A, scaling).solve([1, 0])
-    assert "side=" not in str(caught.value)
 
 
 def test_a_ragged_b_and_a_damp_whose_square_overflows():

@@ -17,6 +17,7 @@
 
 #include "products.h"
 #include "polynomial.h"
+#include "block_polynomial.h"
 #if !SINGLE
 #include "lanczos.h"
 #endif

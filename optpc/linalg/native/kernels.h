@@ -43,6 +43,15 @@ typedef struct {
     double *sums; /* one for each CHUNK rows */
 } Recurrence;
 
+/* Group g has the rows from starts[g] on, and its block, in full and by rows, from offsets[g] on.
+ * `outside` says that the matrix has only the entries outside the blocks, which these invert. */
+typedef struct {
+    const int64_t *starts, *offsets;
+    const void *values;
+    void *work; /* room for the rows of the largest group */
+    int outside;
+} Inverses;
+
 #define NAME(x) x##_single_real
 #define SINGLE 1
 #define REALS 1
@@ -89,6 +98,7 @@ PyMethodDef METHODS[] = {
     {"sweep", call_sweep, METH_VARARGS, NULL},
     {"relax", call_relax, METH_VARARGS, NULL},
     {"chebyshev", call_chebyshev, METH_VARARGS, NULL},
+    {"block_chebyshev", call_block_chebyshev, METH_VARARGS, NULL},
     {"count_fill", call_count_fill, METH_VARARGS, NULL},
     {"finish_relaxing", call_finish_relaxing, METH_VARARGS, NULL},
     {"mix_rows", call_mix_rows, METH_VARARGS, NULL},

@@ -83,6 +83,27 @@ static PyObject *call_chebyshev(PyObject *self, PyObject *args) {
     RETURN_NONE;
 }
 
+static PyObject *call_block_chebyshev(PyObject *self, PyObject *args) {
+    Csr a;
+    Inverses m;
+    void *x, *b, *other;
+    double *weights, centre;
+    int from_zero;
+    Py_ssize_t largest, steps, width, begin, end;
+    if (!PyArg_ParseTuple(args, "O&(O&O&O&np)O&O&O&O&npdnnn", as_csr, &a, ARRAY(m.starts),
+                          ARRAY(m.offsets), ARRAY(m.values), &largest, &m.outside, ARRAY(x), ARRAY(b),
+                          ARRAY(other), ARRAY(weights), &steps, &from_zero, &centre, &width, &begin,
+                          &end))
+        return NULL;
+    /* Each row of the scratch has two cache lines of its own. */
+    char *room = malloc(128 * (size_t)largest + 64);
+    if (!room) return PyErr_NoMemory();
+    m.work = room + (64 - (uintptr_t)room % 64);
+    IN_TYPE(block_chebyshev, &m, x, b, other, weights, steps, from_zero, centre, width, begin, end);
+    free(room);
+    RETURN_NONE;
+}
+
 static PyObject *call_count_fill(PyObject *self, PyObject *args) {
     Csr a;
     int32_t *place, *counts, *work;
