@@ -20,6 +20,11 @@ NAMES = [
 NOT_FACTORED = {"boundary_layer", "porous", "poisson", "edges"}
 
 
+def matrix(folder, name):
+    is_mesh = name in meshes.NAMES and not any(folder.glob(f"{name}.*"))
+    return meshes.build(name) if is_mesh else harness.load(folder, name)
+
+
 class Race:
     """A x = b to 1e-6, or for a tall A the normal equations, which only the peers form."""
 
@@ -121,9 +126,7 @@ def main():
     rows = []
     optpc.AutoPreconditioner(np.eye(2))  # Imports are no part of a set-up.
     for name in args.names:
-        is_mesh = name in meshes.NAMES and not any(args.matrices.glob(f"{name}.*"))
-        A = meshes.build(name) if is_mesh else harness.load(args.matrices, name)
-        rows.append(measure(name, A, args.solves))
+        rows.append(measure(name, matrix(args.matrices, name), args.solves))
     means = [harness.geometric_mean(c[c > 0]) if c.any() else "" for c in np.transpose(rows)]
     harness.print_row("geometric mean, where it ran", "", "", "", "", *means[:3], "", *means[3:])
     if args.plot:

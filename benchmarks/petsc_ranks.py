@@ -82,11 +82,11 @@ def measure(cells, rounds):
         print(json.dumps({key: float(max(each[key] for each in everyone)) for key in figures}))
 
 
-def launch(ranks):
-    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __spec__.name, "--as-rank"]
-    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    output = subprocess.check_output([*command, *sys.argv[1:]], env={**os.environ, **threads})
-    return json.loads(output.splitlines()[-1])
+def launch(module, ranks, stdout=subprocess.PIPE):
+    """Run a benchmark with the same arguments on so many ranks. Returns what it printed."""
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", module, *sys.argv[1:]]
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    return subprocess.run([*command, "--as-rank"], env=environment, stdout=stdout, check=True).stdout
 
 
 def main():
@@ -99,7 +99,7 @@ def main():
     if arguments.as_rank:
         measure(cells, arguments.rounds)
         return
-    one, two = launch(1), launch(2)
+    one, two = (json.loads(launch(__spec__.name, ranks).splitlines()[-1]) for ranks in (1, 2))
     print(f"{(2 * cells + 1) ** 2:,} unknowns, biquadratic elements")
     harness.print_header("ranks", "CG iteration, Jacobi (ms)", "optpc over Jacobi", "target")
     for ranks, figures in ((1, one), (2, two)):

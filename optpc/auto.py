@@ -13,14 +13,13 @@ from optpc.blocks import BlockDiagonal, BlockJacobi, Choice, Groups, choose
 from optpc.blocks.choice import checked_solves
 from optpc.blocks.factoring import jacobi
 from optpc.blocks.rows import Rows
+from optpc.blocks.symmetry import hermitian_stand_in
 from optpc.linalg.arrays import Array
 from optpc.matrices import Matrix, StoredMatrix, as_matrix
 from optpc.options import require_number
 from optpc.preconditioners import squared_damp
 from optpc.reductions.keywords.hints import as_diagonal
 
-# Blocks only approximate A, so an asymmetry below this is better ignored: M then stays definite.
-_HARMLESS_ASYMMETRY = 1e-4
 _DOUBLE = np.dtype(float)
 
 
@@ -114,12 +113,16 @@ class AutoPreconditioner(LinearOperator):  # type: ignore[misc]
             raise TypeError("diagonal= is for an operator, and A has entries. Leave it out.")
         else:
             rows = Rows(matrix.entries, epsilon=matrix.epsilon)
-            tolerance = max(matrix.noise, _HARMLESS_ASYMMETRY if blocks is None else 0)
+            hermitian = (
+                rows
+                if least_squares
+                else hermitian_stand_in(rows, matrix.noise, exact=blocks is not None)
+            )
             choice = choose(
-                rows,
+                hermitian or rows,
                 solves=solves,
                 blocks=blocks,
-                hermitian=least_squares or rows.is_hermitian(tolerance),
+                hermitian=hermitian is not None,
                 least_squares=bool(least_squares),
                 shift=shift,
             )

@@ -126,19 +126,28 @@ class BlockDiagonal:
         """sign B Bᴴ x, in one pass over B."""
         return self._product(_GRAM, sign, x, out)
 
+    def kernel_product(self, sign: int) -> Callable[[Array, Array], object] | None:
+        """(x, out) -> sign B Bᴴ x, or B x if `sign` is 0. None without the compiled kernels.
+
+        It is the kernel itself, so x and out must be contiguous and have the type of B.
+        """
+        if kernels.native is None:
+            return None
+        mode = _GRAM if sign else _FORWARD
+        return partial(kernels.native.apply_tiles, self.tiles.for_kernel, mode, float(sign or 1))
+
     def vector_product(self, sign: int) -> Callable[[Array], Array]:
-        """x -> sign B Bᴴ x, or B x if `sign` is 0, for a vector of doubles of the right length.
+        """The same as a function of a vector of doubles, of the right length.
 
         A solver calls it in every iteration, so it does as little in Python as it can.
         """
-        mode, factor, n = _GRAM if sign else _FORWARD, float(sign or 1), self.groups.unknowns
-        if kernels.native is None or self.dtype.kind == "c":
-            return lambda x: self._product(mode, factor, x, None)
-        apply, tiles = kernels.native.apply_tiles, self.tiles.for_kernel
+        apply, n = self.kernel_product(sign), self.groups.unknowns
+        if apply is None or self.dtype.kind == "c":
+            return partial(self.apply_gram, sign=sign) if sign else self.apply
 
         def product(x: Array) -> Array:
             image = np.empty(n)
-            apply(tiles, mode, factor, x if x.flags.carray else x.copy(), image)
+            apply(x if x.flags.carray else x.copy(), image)
             return image
 
         return product

@@ -29,6 +29,11 @@ def precision_of(dtype: np.dtype[Any]) -> float:
     return max(EPSILON, float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0)
 
 
+def noise_of(epsilon: float) -> float:
+    # Without the ceiling, half precision would excuse errors of a tenth.
+    return min(max(1e-10, 100 * epsilon), 5e-3)
+
+
 class NeedsEntriesError(Exception):
     """Products serve this matrix badly, and it is small enough for its entries to be read."""
 
@@ -57,8 +62,7 @@ class Matrix(Operator):
         self.shape, self._from_products = shape, not self.has_entries
         self.epsilon = precision_of(given)
         """The precision of the user's entries."""
-        # Without the ceiling, half precision would excuse errors of a tenth.
-        self.noise = min(max(1e-10, 100 * self.epsilon), 5e-3)
+        self.noise = noise_of(self.epsilon)
         """The relative error that rounding may have left in the user's entries."""
 
     @property

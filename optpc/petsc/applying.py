@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from optpc.blocks import BlockDiagonal
 from optpc.blocks.algebra import hermitian_form
-from optpc.blocks.block_diagonal import _FORWARD, _GRAM
-from optpc.linalg import kernels
 from optpc.linalg.arrays import Array, scale_rows
 from optpc.reductions.signs import jacobi_scales
 
@@ -28,8 +26,8 @@ class Preconditioner(NamedTuple):
     transposed: Product
     diagonal: Array | None = None
     """M as a vector, if it is diagonal."""
-    on_vectors: Product | None = None
-    """`whole` with less overhead, for the arrays of two Vecs in double precision."""
+    kernel: Callable[[Any, Any], object] | None = None
+    """`whole` with less overhead, for the buffers of two Vecs in double precision."""
 
     def after(self, phases: Array | None) -> Preconditioner:
         """M diag(phases)."""
@@ -51,16 +49,23 @@ def from_scales(left: Array, right: Array) -> Preconditioner:
 
 
 def from_diagonal(diagonal: Array) -> Preconditioner:
-    root = np.sqrt(np.abs(diagonal))
-    return from_scales(diagonal / root, root)
+    """The halves are seldom asked for, so they are not kept."""
+    whole = _scaling(diagonal)
+    return Preconditioner(
+        whole,
+        lambda x, out: _scaling(diagonal / np.sqrt(np.abs(diagonal)))(x, out),
+        lambda x, out: _scaling(np.sqrt(np.abs(diagonal)))(x, out),
+        whole,
+        diagonal,
+    )
 
 
 def from_factor(W: BlockDiagonal, sign: int = 1) -> Preconditioner:
     """sign W Wᴴ."""
     whole = partial(W.apply_gram, sign=sign)
     left = W.apply_adjoint if sign > 0 else _in_turn(W.apply_adjoint, np.negative)
-    quick = _on_vectors(W, sign)
-    return Preconditioner(whole, left, W.apply, _conjugated(whole), on_vectors=quick)
+    quick = W.kernel_product(sign)
+    return Preconditioner(whole, left, W.apply, _conjugated(whole), kernel=quick)
 
 
 def from_inverse(M: BlockDiagonal) -> Preconditioner:
@@ -75,7 +80,7 @@ def from_inverse(M: BlockDiagonal) -> Preconditioner:
         _in_turn(M.apply, lambda x, out: _scaling(scales())(x, out)),
         lambda x, out: _scaling(1 / scales())(x, out),
         _conjugated(M.apply_adjoint),
-        on_vectors=_on_vectors(M, 0),
+        kernel=M.kernel_product(0),
     )
 
 
@@ -97,14 +102,6 @@ def hermitian_root(W: BlockDiagonal) -> Preconditioner:
 def absolute_value(M: BlockDiagonal) -> Preconditioner:
     """The positive definite matrix that takes the place of an indefinite M under MINRES."""
     return from_inverse(hermitian_form(M))
-
-
-def _on_vectors(B: BlockDiagonal, sign: int) -> Product | None:
-    """The kernel itself, for sign B Bᴴ x, or for B x if `sign` is 0."""
-    if kernels.native is None:
-        return None
-    mode, tiles = _GRAM if sign else _FORWARD, B.tiles.for_kernel
-    return partial(kernels.native.apply_tiles, tiles, mode, float(sign or 1))
 
 
 def _copy(x: Array, out: Array) -> None:

@@ -105,7 +105,9 @@ class AutoPC(Context):
             checked_groups(keywords["blocks"], np.ones((1, 1)))
 
     def _serves(self, ksp: str) -> bool:
-        return self._role == ksp_requirements.role_of(ksp)
+        # Block Jacobi is Hermitian wherever the matrix is.
+        roles = {self._role, ksp_requirements.role_of(ksp)}
+        return len(roles) == 1 or roles == {"inverse", "hermitian"}
 
     def _target(self, pc: Any, ksp: str | None, ranks: Processes, *, solving: bool) -> Target:
         amat, pmat = pc.getOperators()

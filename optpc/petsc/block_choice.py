@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from optpc.auto import _HARMLESS_ASYMMETRY
 from optpc.blocks import Choice, block_jacobi, choose
 from optpc.blocks.factoring import jacobi
 from optpc.blocks.rows import Rows
+from optpc.blocks.symmetry import hermitian_stand_in
 from optpc.errors import warn
 from optpc.linalg.arrays import Array
 from optpc.linalg.operators import Processes
+from optpc.matrices.base import noise_of
 from optpc.petsc.c_api import factor_of_normal
 from optpc.petsc.distributed import as_distributed
 from optpc.petsc.ksp_requirements import Target
 from optpc.petsc.reading import (
-    clear_columns,
-    dirichlet_rows,
     is_normal,
     local_rows,
     offered_diagonal,
@@ -30,9 +29,6 @@ from optpc.petsc.reading import (
 from optpc.petsc.records import fingerprint, recall, remember, same_keywords, states_of
 from optpc.petsc.shell import Mat, ShellMatrix, destroying
 from optpc.spelling import option
-
-# Blocks that the user asked for are inverted as they are, unless only rounding is asymmetric.
-_ROUNDING = 1e-10
 
 
 class Setup(NamedTuple):
@@ -72,28 +68,18 @@ def current_setup(
         not (in_use or states == last.states or update == "keep")
     ):
         return last
-    part = _columns(mat, ranks) if least_squares else _square_part(mat, ranks)
-    choice, pattern = None, None
-    if part is None:
-        choice = _without_entries(mat, least_squares, keywords["blocks"], ranks)
-    # The ranks may now go different ways, so nothing below communicates.
-    with ranks.failing_together():
-        if part is not None:
+    with ExitStack() as loans:
+        part = _columns(mat, ranks) if least_squares else _square_part(mat, ranks, loans)
+        if part is None:
+            choice = _without_entries(mat, least_squares, keywords["blocks"], ranks)
+            pattern, kept = None, False
+        else:
             pattern = _pattern(part.rows)
-            rows, kind = _classified(part, exact=keywords["blocks"] is not None)
-            if last is not None and last.pattern == pattern and update == "warm":
-                choice = _refactored(last.choice, rows, kind, exact=keywords["blocks"] is not None)
-            if refactored := choice is not None:
-                refactorings += 1
-            else:
-                solves, blocks, alone = keywords["solves"], keywords["blocks"], ranks.count == 1
-                choice = choose(
-                    rows, solves=solves, blocks=blocks, caller="compiled", trials=alone, **kind
-                )
-    assert choice is not None
-    choices += part is None or not refactored
-    setup = Setup(choice, least_squares, states, pattern, keywords, choices, refactorings)
-    remember(pc, setup)
+            warm = last.choice if last and last.pattern == pattern and update == "warm" else None
+            with ranks.failing_together():
+                choice, kept = _from_entries(part, warm, keywords, alone=ranks.count == 1)
+    counts = choices + (not kept), refactorings + kept
+    remember(pc, setup := Setup(choice, least_squares, states, pattern, keywords, *counts))
     return setup
 
 
@@ -103,9 +89,9 @@ def _columns(mat: Mat, ranks: Processes) -> _Part | None:
     return _Part(Rows(as_distributed(rows, mat, ranks).own_columns()), 0.0)
 
 
-def _square_part(mat: Mat, ranks: Processes) -> _Part | None:
+def _square_part(mat: Mat, ranks: Processes, loans: ExitStack) -> _Part | None:
     if not is_normal(mat):
-        block = own_block(mat, ranks)
+        block = own_block(mat, ranks, loans)
         return None if block is None else _Part(Rows(block))
     # Aᴴ A is not formed, since one dense row of A would fill it.
     with destroying(factor_of_normal(mat)) as (factor,):
@@ -125,22 +111,19 @@ def _pattern(rows: Rows) -> bytes:
     return fingerprint(rows.matrix.indptr, rows.matrix.indices) if rows.sparse else b"dense"
 
 
-def _classified(part: _Part, *, exact: bool) -> tuple[Rows, dict[str, Any]]:
-    """The rows to take the blocks from, and the keywords that say what they are."""
-    rows = part.rows
-    if part.shift is not None:
-        return rows, {"least_squares": True, "shift": part.shift}
-    if rows.is_hermitian(_ROUNDING if exact else _HARMLESS_ASYMMETRY):
-        return rows, {"hermitian": True}
-    if rows.sparse and not exact:
-        # With their columns cleared, Dirichlet rows leave the quicker, definite form of the blocks.
-        cleared = sp.csr_array(rows.matrix, copy=True)
-        cleared.eliminate_zeros()
-        if len(fixed := dirichlet_rows(cleared, 0)):
-            clear_columns(cleared, np.isin(cleared.indices, fixed, kind="table"), fixed)
-            if (decoupled := Rows(cleared, epsilon=rows.epsilon)).is_hermitian(_HARMLESS_ASYMMETRY):
-                return decoupled, {"hermitian": True}
-    return rows, {"hermitian": False}
+def _from_entries(
+    part: _Part, last: Choice | None, keywords: dict[str, Any], *, alone: bool
+) -> tuple[Choice, bool]:
+    """This rank's choice, made without the others, and whether it kept the `last` groups."""
+    rows, solves, blocks = part.rows, keywords["solves"], keywords["blocks"]
+    kind: dict[str, Any] = {"least_squares": True, "shift": part.shift}
+    if part.shift is None:
+        hermitian = hermitian_stand_in(rows, noise_of(rows.epsilon), exact=blocks is not None)
+        rows, kind = hermitian or rows, {"hermitian": hermitian is not None}
+    if last and (choice := _refactored(last, rows, kind, exact=blocks is not None)):
+        return choice, True
+    choice = choose(rows, solves=solves, blocks=blocks, caller="compiled", trials=alone, **kind)
+    return choice, False
 
 
 def _refactored(last: Choice, rows: Rows, kind: dict[str, Any], *, exact: bool) -> Choice | None:

@@ -3,8 +3,14 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
+
+import numpy as np
+
+from optpc.linalg.arrays import Array
 
 _FACTOR_OTHER = 4
 """PC_FACTOR_OTHER in petscpctypes.h. petsc4py 3.18 has no name for it."""
@@ -56,3 +62,40 @@ def factor_of_normal(normal: Any) -> Any:
         return normal.query(_SLOT)
     finally:
         normal.compose(_SLOT, None)
+
+
+class _Borrowed:
+    """PETSc's own memory, for NumPy to read. It keeps its owner alive."""
+
+    def __init__(self, owner: Any, start: ctypes.c_void_p, count: int, dtype: Any) -> None:
+        self._owner = owner
+        self.__array_interface__ = {
+            "version": 3,
+            "data": (start.value, True),
+            "shape": (count,),
+            "typestr": np.dtype(dtype).str,
+        }
+
+
+@contextmanager
+def borrowed_csr(seqaij: Any) -> Iterator[tuple[Array, Array, Array]]:
+    """What getValuesCSR gives, but valid only in the block. Its copy costs twenty products."""
+    from petsc4py import PETSc
+
+    def array(start: ctypes.c_void_p, count: int, dtype: Any) -> Array:
+        return np.asarray(_Borrowed(seqaij, start, count, dtype)) if count else np.empty(0, dtype)
+
+    mat, index = _handle(seqaij), PETSc.IntType
+    starts, columns, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
+    # Numbered from 0, as stored: neither made symmetric nor compressed to nodes.
+    outputs = ctypes.c_int64(), starts, columns, ctypes.c_int()
+    pattern = mat, ctypes.c_int64(0), 0, 0, *map(ctypes.byref, outputs)
+    _call("MatGetRowIJ", *pattern)
+    _call("MatSeqAIJGetArrayRead", mat, ctypes.byref(values))
+    try:
+        offsets = array(starts, seqaij.getSize()[0] + 1, index)
+        count = int(offsets[-1])
+        yield offsets, array(columns, count, index), array(values, count, PETSc.ScalarType)
+    finally:
+        _call("MatSeqAIJRestoreArrayRead", mat, ctypes.byref(values))
+        _call("MatRestoreRowIJ", *pattern)

@@ -165,11 +165,13 @@ class Context(ABC):
         self._preconditioner, self._diagonal, self._on_vecs = M, None, None
         if M is None:
             return
-        if M.diagonal is None:
-            product = (is_double() and M.on_vectors) or M.whole
-            self._on_vecs = lambda x, y: product(x.getArray(True), y.getArray())
-        else:
+        if M.diagonal is not None:
             # PETSc multiplies two Vecs wherever they lie, and with the least overhead.
             self._diagonal = diagonal = pc.getOperators()[1].createVecRight()
             diagonal.array_w[:] = M.diagonal
             self._on_vecs = lambda x, y: y.pointwiseMult(diagonal, x)
+        elif (kernel := M.kernel) is not None and is_double():
+            # A view holds a Vec's memory as an array does, and is quicker to make.
+            self._on_vecs = lambda x, y: kernel(memoryview(x.getBuffer(True)), memoryview(y))
+        else:
+            self._on_vecs = lambda x, y: M.whole(x.array_r, y.array_w)

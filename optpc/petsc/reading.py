@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import ExitStack
 from typing import cast
 
 import numpy as np
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 from optpc.linalg.arrays import Array, DenseOrSparse, stored_values
 from optpc.linalg.operators import ALONE, Processes
 from optpc.matrices.checks import require_finite
-from optpc.petsc.c_api import factor_of_normal
+from optpc.petsc.c_api import borrowed_csr, factor_of_normal
 from optpc.petsc.shell import (
     Mat,
     acts_alike,
@@ -77,19 +78,26 @@ def local_rows(mat: Mat, ranks: Processes) -> DenseOrSparse | None:
     return rows
 
 
-def own_block(mat: Mat, ranks: Processes) -> DenseOrSparse | None:
-    """A copy of this rank's diagonal block, with its stored zeros. None for a shell."""
+def own_block(mat: Mat, ranks: Processes, loans: ExitStack) -> DenseOrSparse | None:
+    """This rank's diagonal block, with its stored zeros. None for a shell.
+
+    It may be PETSc's own memory, which can be read until the `loans` are closed.
+    """
     kind, own = mat.getType(), slice(*mat.getOwnershipRangeColumn())
-    if _WITH_DIAGONAL_BLOCK.match(kind):
-        with destroying(mat.getDiagonalBlock()) as (part,):
-            block = _entries(part, ALONE)
+    if kind in ("seqaij", "mpiaij") and mat.isAssembled():
+        starts, columns, values = loans.enter_context(borrowed_csr(mat.getDiagonalBlock()))
+        block = sp.csr_array((values, columns, starts), shape=mat.getLocalSize())
+    elif _WITH_DIAGONAL_BLOCK.match(kind):
+        block = _entries(mat.getDiagonalBlock(), ALONE)
     elif kind in ("seqdense", "mpidense"):
         block = np.array(mat.getDenseArray(readonly=True)[:, own], order="C")
     elif (block := _entries(mat, ranks)) is None:
         return None
     elif ranks.count > 1:
         block = block[:, own]
-    if ranks.any(not np.isfinite(stored_values(block)).all()):
+    with np.errstate(over="ignore", invalid="ignore"):
+        suspect = not np.isfinite(stored_values(block).sum())
+    if ranks.any(suspect):
         local_rows(mat, ranks)  # Its error names the entry, by the numbers of the whole matrix.
     return block
 
@@ -120,19 +128,6 @@ def offered_diagonal(mat: Mat, ranks: Processes) -> Array | None:
     return cast(Array, diagonal)
 
 
-def dirichlet_rows(rows: DenseOrSparse, first: int) -> Array:
-    """Which of the rows, numbered `first` and on, have only their diagonal entry."""
-    lone = np.flatnonzero(np.diff(rows.indptr) == 1)
-    return lone.compress(rows.indices[rows.indptr[lone]] == first + lone)
-
-
-def clear_columns(rows: DenseOrSparse, cleared: Array, dirichlet: Array) -> None:
-    """Remove the entries that the mask marks, but for those of the Dirichlet rows."""
-    cleared[rows.indptr[dirichlet]] = False
-    rows.data[cleared] = 0
-    rows.eliminate_zeros()
-
-
 def clear_constrained_columns(rows: DenseOrSparse, mat: Mat, ranks: Processes) -> None:
     """Clear the columns of the unknowns whose row of a square Mat has only its diagonal entry.
 
@@ -141,7 +136,9 @@ def clear_constrained_columns(rows: DenseOrSparse, mat: Mat, ranks: Processes) -
     """
     from petsc4py import PETSc
 
-    lone = dirichlet_rows(rows, mat.getOwnershipRange()[0])
+    first = mat.getOwnershipRange()[0]
+    lone = np.flatnonzero(np.diff(rows.indptr) == 1)
+    lone = lone[rows.indices[rows.indptr[lone]] == first + lone]
     if not ranks.any(len(lone) > 0):
         return
     marks = mat.createVecRight()
@@ -152,7 +149,10 @@ def clear_constrained_columns(rows: DenseOrSparse, mat: Mat, ranks: Processes) -
     wanted = PETSc.IS().createGeneral(used.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
     with destroying(PETSc.Scatter().create(marks, wanted, seen, None), marks) as (scatter, _):
         scatter.scatter(marks, seen)
-    clear_columns(rows, (seen.array_r != 0)[positions], lone)
+    cleared = (seen.array_r != 0)[positions]
+    cleared[rows.indptr[lone]] = False
+    rows.data[cleared] = 0
+    rows.eliminate_zeros()
 
 
 def null_space(mat: Mat) -> Array | None:

@@ -57,6 +57,19 @@ def jacobi(A):
     return sp.diags_array(1 / np.where(A.diagonal() == 0, 1, A.diagonal()))
 
 
+@pytest.mark.parametrize("form", [sp.csr_array, np.array])
+@pytest.mark.skipif(kernels.native is None, reason="blocks do not pay in NumPy")
+def test_dirichlet_rows_whose_columns_were_left_keep_it_definite(form):
+    A, fixed = network(12).toarray(), np.arange(0, 144, 12)
+    A[fixed] = np.eye(144)[fixed]
+    M = AutoPreconditioner(form(A), solves=10)
+    dense = M @ np.eye(144)
+    assert_array_equal(dense[fixed], np.eye(144)[fixed])
+    assert_allclose(dense, dense.T, rtol=1e-13)
+    assert np.linalg.eigvalsh(dense)[0] > 0
+    assert iterations(sla.gmres, A, M) < 0.5 * iterations(sla.gmres, A, jacobi(A))
+
+
 SYSTEMS = {
     "definite": (network, [sla.cg, sla.minres, sla.bicgstab]),
     "negative definite": (lambda: -network(), [sla.cg, sla.bicgstab]),
