@@ -62,7 +62,7 @@ class Race:
         return count
 
     def seconds(self, name, limit, context=None):
-        """The best time of the slowest rank, which is infinite if the solve fails, and the count."""
+        """The best time of the slowest rank, or infinity if the solve fails, and the count."""
         times = []
         while len(times) < 5 and sum(times) < 0.2:
             self.world.barrier()

@@ -86,7 +86,9 @@ def launch(module, ranks, stdout=subprocess.PIPE):
     """Run a benchmark with the same arguments on so many ranks. Returns what it printed."""
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", module, *sys.argv[1:]]
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    return subprocess.run([*command, "--as-rank"], env=environment, stdout=stdout, check=True).stdout
+    return subprocess.run(
+        [*command, "--as-rank"], env=environment, stdout=stdout, check=True
+    ).stdout
 
 
 def main():

@@ -58,7 +58,7 @@ def solve_many(A, name, count):
         b.array[:] = rng.standard_normal(b.getLocalSize())
         ksp.solve(b, x)
         iterations += ksp.getIterationNumber()
-        worst = max(worst, (b - A @ x).norm() / b.norm())
+        worst = max(worst, (b - A * x).norm() / b.norm())
     PETSc.Sys.Print(
         f"{name:8} {iterations / count:6.1f} iterations a solve, true residual at most {worst:.1e}"
     )

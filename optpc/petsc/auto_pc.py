@@ -94,9 +94,9 @@ class AutoPC(Context):
         self._role = None
         super().setFromOptions(pc)
 
-    def destroy(self, pc: Any) -> None:
+    def _clear(self, pc: Any) -> None:
         self._setup = self._role = None
-        super().destroy(pc)
+        super()._clear(pc)
 
     def _check(self, keywords: dict[str, Any]) -> None:
         settings.check_shared(keywords)

@@ -45,6 +45,10 @@ def set_failed(pc: Any, failed: bool) -> None:
     _call("PCSetFailedReason", _handle(pc), _FACTOR_OTHER if failed else 0)
 
 
+def set_pc_type(address: int, kind: str) -> None:
+    _call("PCSetType", ctypes.c_void_p(address), kind.encode())
+
+
 def wants_help() -> bool:
     flag = ctypes.c_int()
     _call("PetscOptionsHasHelp", None, ctypes.byref(flag))

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from optpc.linalg.operators import Processes
-from optpc.petsc import c_api, settings
+from optpc.petsc import c_api, settings, shutdown
 from optpc.petsc.applying import Preconditioner, from_scales
 from optpc.petsc.ksp_requirements import Target
 from optpc.petsc.records import forget
@@ -53,6 +53,9 @@ class Context(ABC):
         """Whether the set-up, which had to guess the KSP, needs no second look under this one."""
         return False
 
+    def create(self, pc: Any) -> None:
+        shutdown.watch(pc)
+
     def setFromOptions(self, pc: Any) -> None:
         prefix = prefix_of(pc)
         if c_api.wants_help():
@@ -68,7 +71,7 @@ class Context(ABC):
 
     def setUp(self, pc: Any) -> None:
         ksp = self._ksp or settings.ksp_type_option(prefix_of(pc))
-        self.destroy(pc)
+        self._clear(pc)
         self._prepare(pc, ksp, solving=False)
 
     def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
@@ -116,9 +119,13 @@ class Context(ABC):
 
     def reset(self, pc: Any) -> None:
         forget(pc)
-        self.destroy(pc)
+        self._clear(pc)
 
     def destroy(self, pc: Any) -> None:
+        shutdown.release(pc)
+        self._clear(pc)
+
+    def _clear(self, pc: Any) -> None:
         self._install(pc, None)
         self._ksp = self._failure = None
 

@@ -43,7 +43,8 @@ def _entries(mat: Mat, ranks: Processes) -> DenseOrSparse | None:
     from petsc4py import PETSc
 
     kind = mat.getType()
-    if kind in ("seqaij", "mpiaij"):
+    # To convert MPIBAIJ would raise its state in version 3.18, and so call for another set-up.
+    if kind in ("seqaij", "mpiaij", "mpibaij"):
         return _rows(mat)
     if is_stored(mat):
         # Without the second argument, PETSc converts the user's matrix in place.

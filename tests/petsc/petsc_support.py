@@ -226,7 +226,8 @@ def tool(name):
 
 def run(*command, ranks=None, seconds=100, **environment):
     """The output of a command that must succeed. If it hangs, all its ranks are ended."""
-    launcher = [tool("mpiexec"), "-n", str(ranks)] if ranks else []
+    # Started by its full path, Open MPI would put the system's Python first on the PATH.
+    launcher = [Path(tool("mpiexec")).name, "-n", str(ranks)] if ranks else []
     # A stuck rank ignores a polite signal, so mpiexec gets the first chance to end it.
     environment.update(PATH=SEARCH_PATH, OMP_NUM_THREADS="1", MPIEXEC_TIMEOUT=str(seconds))
     # With MPICH, a waiting rank then leaves its core to the one that it waits for.

@@ -64,6 +64,15 @@ def test_the_python_demo(ranks):
     assert_demo_worked(run(sys.executable, demo, "-n", 5, "-rhs", 3, ranks=ranks))
 
 
+@pytest.mark.parametrize(("name", "ranks"), [("AutoPC", None), ("OptimalPC", 2)])
+def test_time_stepping_cuts_its_step_and_recovers(name, ranks):
+    demo, pc = ROOT / "demos" / "petsc_time_stepping.py", f"optpc.petsc.{name}"
+    output = run(sys.executable, demo, "-pc_python_type", pc, ranks=ranks)
+    cuts, error = re.search(r"(\d+) cut after a failed solve, error (\S+)", output).groups()
+    assert int(cuts) == output.count("the set-up of the PC failed") > 0
+    assert float(error) < 1e-5
+
+
 def test_the_c_demo(tmp_path):
     import petsc4py
 
@@ -75,9 +84,13 @@ def test_the_c_demo(tmp_path):
         *(f"-I{home}/include", f"-I{built}/include", f"-L{built}/lib", f"-Wl,-rpath,{built}/lib"),
         "-lpetsc",
     )
-    options = "-n 15 -python -pc_type python -pc_python_type optpc.petsc.OptimalPC -ksp_view"
+    options = "-n 15 -ksp_view -pc_type python -pc_python_type"
+    command = program, "-python", *options.split()
     for ranks in (None, 2):
-        assert_demo_worked(run(program, *options.split(), ranks=ranks, PETSC_DIR=str(home)))
+        assert_demo_worked(run(*command, "optpc.petsc.OptimalPC", ranks=ranks, PETSC_DIR=str(home)))
+    output = run(*command, "optpc.petsc.AutoPC", "-pc_optpc_blocks", 4, PETSC_DIR=str(home))
+    assert float(re.search(r"true residual (\S+)", output)[1]) <= 1e-8
+    assert "block Jacobi" in output
 
 
 @pytest.mark.parametrize(("name", "option"), [("AutoPC", "solves"), ("OptimalPC", "rtol")])
