@@ -41,7 +41,7 @@ from optpc.reductions.precision import (
 # Wide enough for a null space that was computed in single precision.
 _NULL_TOLERANCE = 1e-5
 # A few steps of CG give the size of M, and show most indefinite matrices for what they are.
-_PROBING_STEPS = 30
+_PROBING_STEPS = 12
 # What rounding leaves of a product with a null vector.
 _ROUNDING = 50 * EPSILON
 # A residual r leaves a Ritz value of r² over the lowest nonzero eigenvalue. So this is enough
