@@ -25,8 +25,8 @@ from optpc.linalg.subspace import Subspace
 
 _FIRST_WIDTH = 2
 _MOST_STEPS, _STEPS_BETWEEN_CHECKS = 10_000, 25
-# CG is run on no more vectors than this: each costs a solve.
-_MOST_WIDTH_FOR_CG = 64
+# Each vector costs CG a solve, and all of them together may cost this many products.
+_MOST_PRODUCTS = 100_000
 # What it may cost to make a basis orthonormal, which every round of the method does.
 _MOST_FLOPS = 5e9
 _COPIES = 8
@@ -53,6 +53,7 @@ class NullSearch:
     rng: np.random.Generator
     out_of_time: Deadline
     _inverse: Operator | None = None
+    _steps: int = 0
 
     def find(self, most: float = inf) -> Subspace | None:
         """The null space. None if M is indefinite, or it is too large or has well over `most`."""
@@ -81,10 +82,11 @@ class NullSearch:
     def _is_affordable(self, width: int, pieces: int) -> bool:
         M = self.M
         has_room = fits(_COPIES * M.dtype.itemsize * width * (M.rows + pieces * width))
-        few = self._inverse is not None or width <= _MOST_WIDTH_FOR_CG
-        return (
-            self._flops(width, pieces) <= _MOST_FLOPS and few and not M.processes.any(not has_room)
-        )
+        if self._flops(width, pieces) > _MOST_FLOPS or M.processes.any(not has_room):
+            return False
+        if self._inverse is None:
+            self._gives_way(width * self._steps)
+        return self._inverse is not None or width * self._steps <= _MOST_PRODUCTS
 
     def _filtered(self, block: Array) -> Array | None:
         # The second run removes what rounding has left of the first, whose start is far longer.
@@ -118,6 +120,7 @@ class NullSearch:
             if cg.running.any():
                 cg.running &= cg.new_direction() > 0
             if not cg.running.any():
+                self._steps = max(self._steps, step)
                 return block - cg.solution
             cg.advance()
         return None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import cast
 
@@ -103,17 +105,20 @@ class Subspace:
 
     # The rest is for an orthonormal basis.
 
-    def removed_from(self, block: Array, weights: Array | None = None) -> Array:
-        """The block less its projection, in the inner product with these weights on the rows."""
-        if weights is None:
-            along = self.inner(block)
-        else:
-            weighted = self.scaled(weights)
-            whitening = _whitening(weighted.inner(self.vectors))
-            along = whitening @ (_adjoints(whitening) @ weighted.inner(block))
-        rest = empty_block(block.shape, along.dtype)
+    def removed_from(self, block: Array) -> Array:
+        """The block less its orthogonal projection on the subspace."""
+        return self._less(block, self.inner(block))
+
+    def weighted_removal(self, weights: Array) -> Callable[[Array], Array]:
+        """`removed_from` for blocks, in the inner product with these weights on the rows."""
+        weighted = self.scaled(weights)
+        solve = _solver(weighted.inner(self.vectors))
+        return lambda block: self._less(block, solve(weighted.inner(block)))
+
+    def _less(self, block: Array, coefficients: Array) -> Array:
+        rest = empty_block(block.shape, coefficients.dtype)
         rest[...] = block
-        return self.add_to(rest, -along)
+        return self.add_to(rest, -coefficients)
 
     def ritz_pairs(self, operator: Operator) -> tuple[Array, Subspace]:
         """The rising Ritz values on each piece, with inf for zero parts, and the Ritz vectors."""
@@ -161,6 +166,16 @@ def _whitening(grams: Array) -> Array:
     values, vectors = np.linalg.eigh(units * grams * _adjoints(units))
     kept = values > _DEPENDENT * grams.shape[1] * values[:, -1:]
     return cast(Array, units * vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None])
+
+
+def _solver(grams: Array) -> Callable[[Array], Array]:
+    """Solves with each Gram matrix. Zero or dependent parts need the dearer eigenvectors."""
+    if len(grams) == 1 and grams.shape[1] > 1:
+        with suppress(np.linalg.LinAlgError):
+            factor = sl.cho_factor(grams[0], check_finite=False)
+            return lambda rhs: sl.cho_solve(factor, rhs[0], check_finite=False)[None]
+    whitening = _whitening(grams)
+    return lambda rhs: whitening @ (_adjoints(whitening) @ rhs)
 
 
 def _adjoints(stack: Array) -> Array:

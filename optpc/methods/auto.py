@@ -29,7 +29,7 @@ from optpc.problem import DenseProblem, OperatorProblem, Problem
 # An interior-point step then takes about ten seconds, at n = 3,000.
 _MOST_STEP_FLOPS = 5e11
 # Below this rtol the low-rank method needs hundreds of rounds, and mostly stalls all the same.
-_LOW_RANK_RTOL = 1e-4
+LOW_RANK_RTOL = 1e-4
 # The low-rank method gets max(100, n) rounds, about the time of the interior-point method.
 _LEAST_ROUNDS = 100
 
@@ -58,7 +58,7 @@ def _can_finish(problem: Problem, run: Run) -> bool:
 
 def _solve_uncapped(problem: Problem, run: Run) -> Candidate:
     if isinstance(problem, OperatorProblem):
-        many_digits = run.rtol < _LOW_RANK_RTOL
+        many_digits = run.rtol < LOW_RANK_RTOL
         if many_digits and _can_finish(problem, run):
             return replace(interior_point.solve(problem, run), method="interior-point")
         return _low_rank_first(low_rank.solve, problem, run)

@@ -22,7 +22,9 @@ from optpc.linalg.arrays import LANES, Array, adjoint
 from optpc.linalg.memory import fits
 from optpc.linalg.operators import Operator
 from optpc.matrices import Matrix, StoredMatrix
+from optpc.methods.auto import LOW_RANK_RTOL
 from optpc.methods.support.run import Candidate, Run, SpreadCap
+from optpc.options import Options
 from optpc.problem import DenseProblem, Problem, SemidefiniteProblem
 from optpc.reductions.baseline import unit_columns
 from optpc.reductions.chain import Chain
@@ -47,6 +49,9 @@ from optpc.spelling import option
 MOST_RANK = 600
 """Past this rank "auto" does not take the dense method, a round of which costs O(rank³)."""
 
+# Up to this rank the dense method takes a fraction of a second.
+_QUICK_RANK = 100
+
 # About a minute of one core.
 _MOST_FLOPS = 5e11
 
@@ -58,11 +63,16 @@ def svd_is_affordable(m: int, n: int, dtype: np.dtype[Any], run: Run | None = No
     return flops <= _MOST_FLOPS and in_time and fits(16 * n * n * dtype.itemsize)
 
 
-def most_dense_rank(method: str) -> float:
-    """Up to this rank a singular matrix is projected densely where it can be, for this method."""
-    if method == "auto" or methods.METHODS[method].heuristic:
-        return MOST_RANK
-    return 0 if method == "low-rank" else inf
+def nullity_for_dense(size: int, options: Options) -> float:
+    """From this nullity on the dense projection is preferred to the low-rank method."""
+    if options.method == "low-rank":
+        return inf
+    if options.method != "auto" and not methods.METHODS[options.method].heuristic:
+        return 0
+    if options.rtol < LOW_RANK_RTOL or options.spread_limit < inf:
+        return size - MOST_RANK
+    # A round of the low-rank method grows with the square of the nullity.
+    return min(size - _QUICK_RANK, max(size - MOST_RANK, size / 5))
 
 
 def numerical_rank(values: Array) -> int:

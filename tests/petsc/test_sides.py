@@ -98,7 +98,7 @@ def test_a_pure_neumann_problem(make, attached, limit, monkeypatch):
 @pytest.mark.parametrize(("make", "attached"), [(to_mat, True), (to_shell, False)])
 def test_a_null_space_of_several_dimensions_is_proven_where_it_lies(make, attached, monkeypatch):
     monkeypatch.setattr(scale_mat, "GATHER_LIMIT", 0)
-    monkeypatch.setattr("optpc.reductions.deflate.MOST_RANK", 0)
+    monkeypatch.setattr("optpc.reductions.deflate._QUICK_RANK", 0)
     A = sp.block_diag([neumann(n) for n in (24, 13, 17)], "csr")
     mat = make(A)
     if attached:

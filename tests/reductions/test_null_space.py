@@ -15,11 +15,13 @@ from scipy.spatial import Delaunay
 
 import optpc
 from optpc.certificate import Certificate
+from optpc.methods.support.run import STALLED
 
 
 @pytest.fixture(autouse=True)
 def small_counts_as_large(monkeypatch):
     monkeypatch.setattr("optpc.reductions.deflate.MOST_RANK", 0)
+    monkeypatch.setattr("optpc.reductions.deflate._QUICK_RANK", 0)
     monkeypatch.setattr("optpc.matrices.operator._MOST_COLUMNS_READ", 0)
 
 
@@ -244,6 +246,23 @@ def test_a_start_and_a_cap_are_kept(rng):
     capped = scaled(A, max_spread=1.5)
     assert capped.col.max() <= 1.5 * capped.col.min()
     assert capped.cond == pytest.approx(oracle.effective_cond(A, capped, 117), rel=2e-3)
+
+
+@pytest.mark.parametrize("side", ["symmetric", "right"])
+def test_the_dense_method_finishes_what_stalls(rng, side, monkeypatch):
+    monkeypatch.setattr("optpc.methods.low_rank._close_gap", lambda *_: STALLED)
+    monkeypatch.setattr("optpc.reductions.deflate.MOST_RANK", 600)
+    A = gram(truss(rng, 20)) if side == "symmetric" else truss(rng, 20)
+    scaling = scaled(A, side)
+    assert (scaling.rank, scaling.method, scaling.converged) == (37, "interior-point", True)
+    assert oracle.effective_cond(A, scaling, 37) <= 1.01 * certified(A, scaling)
+
+
+def test_nested_factors_have_a_large_null_space(rng):
+    row = np.arange(1200)
+    levels = row // 4, row // 12, rng.integers(0, 5, 1200)
+    A = sp.hstack([sp.csr_array((np.ones(1200), (row, level))) for level in levels], "csr")
+    assert_proven(A, scaled(A, "right"), 304)
 
 
 def test_hundreds_of_components_take_no_square_array(rng):

@@ -1,7 +1,8 @@
-"""A singular matrix whose null space is known, for the low-rank method. Nothing is dense."""
+"""A singular matrix whose null space is known, for the low-rank method."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from optpc import methods
@@ -10,8 +11,9 @@ from optpc.linalg.threads import single_blas_thread
 from optpc.matrices import Matrix, StoredMatrix
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run, overridden
 from optpc.reductions.chain import Chain
+from optpc.reductions.deflate import MOST_RANK
 from optpc.reductions.posing.range_certificate import bound_in_range, bound_on_range, less_dropped
-from optpc.reductions.posing.reduced import rank_caveat
+from optpc.reductions.posing.reduced import Reduced, rank_caveat
 from optpc.reductions.posing.semidefinite import BaselineOnly
 from optpc.reductions.posing.singular_problem import SingularProblem
 from optpc.rounding import rigorous_bound
@@ -26,22 +28,39 @@ _NEGLIGIBLE = 1e-3
 
 
 class OnRange(BaselineOnly):
-    """Its answers carry a certificate for `semidefinite_bound` of M."""
+    """Its answers carry a certificate for `semidefinite_bound` of M.
+
+    `densely` poses the same problem for the dense method, which "auto" turns to if it stalls.
+    """
 
     problem: SingularProblem
+    rank: int
     takes_certificate = False
 
-    def __init__(self, problem: SingularProblem, chain: Chain) -> None:
+    def __init__(
+        self, problem: SingularProblem, chain: Chain, densely: Callable[[], Reduced] | None = None
+    ) -> None:
         super().__init__(problem, chain)
         self._A: Matrix = chain.matrix
+        self._densely = densely
+        self._dense: Reduced | None = None
         self.rank = rank = problem.size - problem.null.dimension
         full = chain.source.size if problem.side == "symmetric" else min(self._A.global_shape)
         self.caveat = rank_caveat(rank, full)
 
-    @single_blas_thread()
     def solve(self, method: str, run: Run) -> Candidate:
         if method not in ("auto", "low-rank"):
             return super().solve(method, run)
+        answer = self._by_low_rank(run)
+        may_go_on = method == "auto" and answer.reason == STALLED and self.rank <= MOST_RANK
+        if not (may_go_on and self._densely) or run.exhausted():
+            return answer
+        self._dense = self._densely()
+        with overridden(run, start=answer):
+            return self._dense.solve(method, run)
+
+    @single_blas_thread()
+    def _by_low_rank(self, run: Run) -> Candidate:
         problem, answer, proof, proven = self.problem, run.start, None, 1.0
         # `less_dropped` will take this much from the bound.
         lost = problem.dropped * problem.baseline.cond**problem.power / problem.power
@@ -59,12 +78,14 @@ class OnRange(BaselineOnly):
                 break
         else:
             assert answer is not None
-            if problem.rounding(problem.baseline.cond) < _NEGLIGIBLE * rtol:
+            if lost + problem.rounding(problem.baseline.cond) < rtol / 10:
                 answer = replace(answer, reason=STALLED)
         assert answer is not None
         return replace(answer, certificate=proof, method="low-rank")
 
     def prove(self, answer: Candidate, run: Run) -> tuple[Candidate, float]:
+        if self._dense is not None:
+            return self._dense.prove(answer, run)
         A, proof, problem = self._A, answer.certificate, self.problem
         assert proof is not None
         kept = 1 - _NEGLIGIBLE * min(run.rtol, 1)

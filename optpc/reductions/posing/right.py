@@ -21,7 +21,7 @@ from optpc.problem import DenseProblem, OperatorProblem, Problem
 from optpc.reductions.chain import Chain
 from optpc.reductions.deflate import (
     DeflatedRight,
-    most_dense_rank,
+    nullity_for_dense,
     rank_at_precision,
     svd_is_affordable,
 )
@@ -74,13 +74,16 @@ def pose_right(chain: Chain, options: Options, run: Run, *, in_range: bool) -> R
     precise = problem is not None and problem.rounding(problem.baseline.cond) < allowed
     if problem and precise and not _may_be_noise(problem, chain):
         return independent(problem)
-    # With this nullity or more, the rank is low enough for the dense path.
-    most = n - most_dense_rank(options.method) if can_factor else inf
+
+    def densely() -> Reduced:
+        return DeflatedRight(gram, chain, triangular_factor(A.entries))
+
+    most = nullity_for_dense(n, options) if can_factor else inf
     singular = NullSpaces(gram, "right", chain, run).found(most=most) if most > 1 else None
     if singular and singular.null.dimension < most:
         is_complete = not (can_factor and _may_be_noise(singular, chain))
         if is_complete and singular.rounding(singular.baseline.cond) < allowed:
-            return OnRange(singular, chain)
+            return OnRange(singular, chain, densely if can_factor else None)
     if problem and precise and not can_factor:
         return independent(problem)
     if not can_factor:

@@ -51,7 +51,8 @@ class BaselineOnly(ReducedToOperator):
         if methods.METHODS[method].heuristic:
             return super().solve(method, run)
         ones = np.ones(self.problem.operator.rows)
-        return Candidate(ones, ones, None, self.obstacle, self.problem.baseline, "jacobi")
+        reason = run.time_ran_out if run.out_of_time() else self.obstacle
+        return Candidate(ones, ones, None, reason, self.problem.baseline, "jacobi")
 
     def cond_before(self, answer: Candidate) -> float:
         problem = self.problem

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -11,7 +12,7 @@ from optpc.methods import require_method
 from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.reductions.chain import Chain
-from optpc.reductions.deflate import DeflatedSymmetric, most_dense_rank
+from optpc.reductions.deflate import DeflatedSymmetric, nullity_for_dense
 from optpc.reductions.keywords.hints import null_vectors, scaled_inverse
 from optpc.reductions.posing.null_space import NullSpaces, given_null_space
 from optpc.reductions.posing.on_range import OnRange
@@ -43,8 +44,7 @@ def pose_symmetric(chain: Chain, options: Options, run: Run) -> Reduced:
         and M.size <= _MOST_EIGENVECTORS
         and run.has_time_for(10.0 * M.size**3)
     )
-    # With this nullity or more, the rank is low enough for the dense path.
-    most = M.size - most_dense_rank(options.method) if has_eigenvectors else inf
+    most = nullity_for_dense(M.size, options) if has_eigenvectors else inf
     may_search = max(nullity, 1) < most
 
     # A null space that is at hand saves the attempt to measure M as definite.
@@ -59,7 +59,8 @@ def pose_symmetric(chain: Chain, options: Options, run: Run) -> Reduced:
         singular = spaces.found(singular.null.dimension if singular else nullity, most) or singular
 
     if singular and singular.null.dimension < most:
-        return OnRange(singular, chain)
+        densely = partial(DeflatedSymmetric, M, chain, singular.null.dimension)
+        return OnRange(singular, chain, densely if has_eigenvectors else None)
     if has_eigenvectors and (singular or is_in_doubt):
         deflated = DeflatedSymmetric(M, chain, nullity)
         if definite is None or deflated.rank < M.size:
