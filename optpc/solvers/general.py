@@ -1,12 +1,13 @@
-"""A square system that is not definite: a chain of methods, from the quickest to the surest.
+"""A square system that is not definite: a chain of methods, each for the columns that the last one left.
 
-A Hermitian matrix gets MINRES, and any other BiCGStab and then GMRES. Last comes CG on the normal
-equations, which cannot break down, but squares the condition number.
+A Hermitian matrix gets MINRES, and any other BiCGStab. Next comes CG on the normal equations,
+which cannot break down, but squares the condition number. GMRES, whose steps are dear, is last.
 """
 
 from __future__ import annotations
 
 from functools import cached_property, partial
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,10 @@ from optpc.solvers.units import in_scaled_units
 _NORMAL, _TO_THE_NOISE = "normal equations", "minres to the noise"
 _BALANCING_SWEEPS = 4
 _LONGEST_RESTART, _RESTART_BYTES = 200, 256 << 20
-# A method that may stall gets this share of the iterations that are left, or at least so many.
-_SHARE, _FEWEST_PRODUCTS = 0.25, 2500
+# BiCGStab seldom converges after more products than this for each unknown, and a few.
+_BICGSTAB_PRODUCTS, _SPARE_PRODUCTS = 4, 50
+# Unless it is the last, a method gets half of the iterations that are left, or at least so many.
+_FEWEST_PRODUCTS = 2500
 _COLUMNS_AT_ONCE = 32
 
 
@@ -35,6 +38,7 @@ class General(Problem):
     side, name = "both", "general"
     # A method that met its own tolerance gains far more, and one that did not has had its turn.
     progress = 0.01
+    patience = 6
 
     def __init__(self, A: Matrix, diagonal: Array | None) -> None:
         from optpc.reductions.signs import is_hermitian, jacobi_scales
@@ -67,7 +71,7 @@ def _reciprocal(sizes: Array) -> Array:
 
 
 class GeneralStrategy:
-    """Offers the chain to `refine`, and remembers where in it the last success came."""
+    """Offers the chain to `refine`, and moves the methods that fail behind one that succeeds."""
 
     modes, low_vectors, blocks = 0, None, None
 
@@ -81,7 +85,7 @@ class GeneralStrategy:
             if self._is_given:
                 self._row, self._col = scaling.row, scaling.col
         self._scaled = system.A.scaled(self._row, self._col)
-        self._chain = ["minres"] if system.is_hermitian else ["bicgstab", "gmres"]
+        self._chain = ["minres", _NORMAL] if system.is_hermitian else ["bicgstab", _NORMAL, "gmres"]
         self._failed: set[str] = set()
         self._has_run = False
 
@@ -95,17 +99,19 @@ class GeneralStrategy:
             return _TO_THE_NOISE, "minres"
         if method != "auto":
             return self._normal.methods(method)
-        return (*self._chain, _NORMAL) if self._has_adjoint else tuple(self._chain)
+        return tuple(name for name in self._chain if name != _NORMAL or self._has_adjoint)
 
     def correct(
         self, defect: Array, limits: Array, budget: int, method: str
     ) -> tuple[Array, Array]:
         self._has_run = True
+        if method in self._chain[:-1]:
+            budget = min(budget, max(budget // 2, _FEWEST_PRODUCTS))
+        if method == "bicgstab":
+            budget = min(budget, _BICGSTAB_PRODUCTS * len(defect) + _SPARE_PRODUCTS)
         if method not in ("bicgstab", "gmres", "minres", _TO_THE_NOISE):
             return self._by_normal_equations(defect, limits, budget, method)
         self.used[method.split()[0]] = None
-        if method in self._chain and (self._has_adjoint or method != self._chain[-1]):
-            budget = min(budget, max(int(_SHARE * budget), _FEWEST_PRODUCTS))
         solve = partial(self._by_columns, budget=budget, method=method)
         change, steps = in_scaled_units(self.system, self._row, defect, limits, solve)
         return scale_rows(self._col, change), steps
@@ -134,7 +140,7 @@ class GeneralStrategy:
             self._failed.add(method)
             return
         self._failed.discard(method)
-        self._chain = [name for name in self._chain if name not in self._failed]
+        self._chain.sort(key=lambda name: name in self._failed)
 
     def _by_scipy(
         self, rhs: Array, rtol: float, budget: int, method: str
@@ -164,9 +170,10 @@ class GeneralStrategy:
                 solution = precondition(y)
         except FloatingPointError:
             return np.zeros_like(rhs), min(products, budget), False
-        is_finite = bool(np.isfinite(np.vdot(solution, solution)))
-        solution = solution if is_finite else np.zeros_like(rhs)
-        return solution, min(products, budget), is_finite and not failure
+        # On a singular matrix a failure can leave an x so large that its rounding spoils the rest.
+        is_sound = norms(solution[:, None])[0] < (inf if not failure else rtol / EPSILON)
+        solution = solution if is_sound else np.zeros_like(rhs)
+        return solution, min(products, budget), is_sound and not failure
 
     @cached_property
     def _preconditioner(self) -> Any:

@@ -78,7 +78,7 @@ def _refine(
         reference = np.where(reference > 0, reference, sizes)
     with np.errstate(over="ignore"):
         share = np.maximum(rtol, atol / np.where(reference[0] > 0, reference[0], 1))
-        limits = np.maximum(np.minimum(share, 1e100) * system.slack * reference, rounding)
+        limits = np.maximum(np.minimum(share, 1e100) * system.references(reference), rounding)
     iterations, stalls = np.zeros(count, int), np.zeros(count, int)
     # A column on which one method stalls goes on to the next.
     methods, margin = strategy.methods(method), _FIRST_MARGIN

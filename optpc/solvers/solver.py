@@ -203,7 +203,7 @@ class Solver:
 
         A column has converged once ``norm(b - A @ x) <= max(rtol * norm(b), atol)``, with the
         residual recomputed from A. With the rows divided by their size, as a penalty needs, it
-        must be within ten times that. For least squares the rule holds of the normal
+        must be within 100 times that. For least squares the rule holds of the normal
         equations, ``norm(Aᴴ (b - A x) - damp**2 x) <= max(rtol * norm(Aᴴ b), atol)``, both as
         they stand and with the columns of A scaled to unit length.
 
@@ -220,7 +220,7 @@ class Solver:
             The tolerances.
         maxiter : int, optional
             The most iterations for a column. The default is 20 for each unknown, and at least
-            10,000.
+            10,000. It is six times that for a square A that is not definite.
         method : {"auto", "cg", "block-cg", "chebyshev"}
             "auto" takes CG for one or two columns, Chebyshev for a block if the condition
             number is small, and block CG otherwise. If a square A is not definite, the other
@@ -236,20 +236,17 @@ class Solver:
         for name, value in (("rtol", rtol), ("atol", atol)):
             require_number(name, value, "a number that is 0 or more", lambda x: 0 <= x < inf)
         require_choice("method", method, METHODS)
-        is_default = maxiter is None
-        if maxiter is None:
-            maxiter = max(10_000, 20 * self.shape[self._system.side != "left"])
-        require_number(
-            "maxiter", maxiter, "a whole number", lambda x: isinstance(x, Integral) and int(x) >= 0
-        )
+        if maxiter is not None:
+            whole = "a whole number"
+            require_number("maxiter", maxiter, whole, lambda x: isinstance(x, Integral) and x >= 0)
         m, n = self.shape
         rhs, is_vector = as_columns(B, m, "b")
         start = None if x0 is None else arguments.as_start(x0, n, rhs.shape[1])
         with self._lock, single_blas_thread() if self._limits_blas(rhs.shape[1]) else nullcontext():
             outcome, used = self._work_through(
-                rhs, start, is_default, rtol=rtol, atol=atol, maxiter=int(maxiter), method=method
+                rhs, start, rtol=rtol, atol=atol, maxiter=maxiter, method=method
             )
-        status = _status(outcome, self._system, rtol, maxiter)
+        status = _status(outcome, self._system, rtol, _limit(self._system, maxiter))
         if not outcome.converged.all():
             warn(status)
         fields = {k: v[..., 0][()] if is_vector else v for k, v in outcome._asdict().items()}
@@ -263,7 +260,7 @@ class Solver:
         return self._columns_seen + columns > 1 or max(self.shape) > _LONGEST_UNTHREADED_VECTOR
 
     def _work_through(
-        self, rhs: Any, start: Any, renews_limit: bool, **settings: Any
+        self, rhs: Any, start: Any, **settings: Any
     ) -> tuple[Outcome, list[str]]:
         count = rhs.shape[1]
         dtype = np.result_type(self._system.A.dtype, rhs.dtype, float if start is None else start)
@@ -290,7 +287,7 @@ class Solver:
                 self._strategy.used = tried = dict(used)
                 block = _block(rhs, first, last, dtype)
                 guess = None if start is None else _block(start, first, last, dtype)
-                result = self._solve_block(block, guess, renews_limit, settings)
+                result = self._solve_block(block, guess, settings)
             except NotPositiveDefiniteError:
                 system = fallbacks.after_breakdown(self._system)
                 self._strategy = self._strategy_for(system, self.scaling)
@@ -301,15 +298,16 @@ class Solver:
         return outcome, list(used)
 
     def _solve_block(
-        self, block: Array, guess: Array | None, renews_limit: bool, settings: dict[str, Any]
+        self, block: Array, guess: Array | None, settings: dict[str, Any]
     ) -> Outcome:
         """Refine, and give the columns that stall to another problem, if one may do better."""
         outcome = self._refine(self._strategy, block, guess, settings)
         if outcome.converged.all():
             return outcome
         failed = np.flatnonzero(~outcome.converged)
-        left = settings["maxiter"] - (0 if renews_limit else int(outcome.iterations[failed].max()))
-        if left <= 0 or (system := fallbacks.after_stall(self._system)) is None:
+        left = settings["maxiter"]
+        left = None if left is None else left - outcome.iterations[failed].max()
+        if left == 0 or (system := fallbacks.after_stall(self._system)) is None:
             return outcome
         strategy = self._strategy_for(system, self.scaling)
         strategy.used = self._strategy.used
@@ -327,7 +325,8 @@ class Solver:
     def _refine(
         self, strategy: AnyStrategy, block: Array, guess: Array | None, settings: dict[str, Any]
     ) -> Outcome:
-        outcome = refine(strategy, block, guess, **settings)
+        maxiter = _limit(strategy.system, settings["maxiter"])
+        outcome = refine(strategy, block, guess, **{**settings, "maxiter": maxiter})
         if self._least_squares or not isinstance(strategy.system, ShortestLeastSquares):
             return outcome
         # The least residual is the best that can be returned, but A x = b is what was asked.
@@ -383,6 +382,11 @@ class Solver:
             f"Solver for a {m} x {n} matrix, {self._system.name}\n"
             f"  {'scaling':24}{scaling:>14}\n  {'modes deflated':24}{self._strategy.modes:>14}"
         )
+
+
+def _limit(system: Problem, maxiter: int | None) -> int:
+    unknowns = system.A.shape[system.side != "left"]
+    return system.patience * max(10_000, 20 * unknowns) if maxiter is None else int(maxiter)
 
 
 def _block(columns: Any, first: int, last: int, dtype: Any) -> Array:

@@ -310,7 +310,8 @@ class Strategy:
             if cg.has_ended or cg.steps == budget:
                 break
             # Starting anew loses what the steps so far have found of the spectrum.
-            if min(cg.steps_left(), budget - cg.steps, len(rhs)) > 2 * cg.steps:
+            left = min(cg.steps_left(), budget - cg.steps, len(rhs))
+            if left > max(2 * _STEPS_BEFORE_BLOCKS, cg.steps / 2):
                 self._group(1, at_once=False)
                 if self.blocks:
                     rest = self._vector_cg(cg.residual, criterion, self.blocks.for_vector)

@@ -25,7 +25,8 @@ _LENGTH_PROBES = 8
 # Rough lengths that differ by more than this do more good as scales than their errors do harm.
 _UNEQUAL_LENGTHS = 100
 # With unit rows the residual may be this many times rtol, so that the test seldom costs a step.
-_ROW_SLACK = 10.0
+# It gets no such slack if the long rows make b this many times larger than the rest would.
+_ROW_SLACK, _DOMINANT_ROWS = 100.0, 1e4
 # CG's directions only come near a null vector, so a curvature this far above the noise is suspect.
 _SUSPECT = 2.0
 
@@ -40,6 +41,8 @@ class Problem:
     """That of A, Aᴴ A or A Aᴴ, once it is known."""
     progress = 0.7
     """A round of refinement that leaves more than this share of the defect has stalled."""
+    patience = 1
+    """The multiple of the usual iteration limit that is the default."""
     may_lack_rank = False
     """Whether A seems singular at the precision of its entries, so that each step is checked."""
 
@@ -48,13 +51,21 @@ class Problem:
         self.noise_floor = NoiseFloor.of(A, self.damp)
         self.measures: list[Array | None] = [None]
         """The weights under which the defect must be small. None is the plain norm."""
-        self.slack: Array | float = 1.0
-        """For each measure, the multiple of the tolerance that it must meet."""
+        self._typical_weight = 0.0
 
     def measure_rows(self, weights: Array) -> None:
         """The plain norm alone would overlook all but the long rows, such as those of a penalty."""
         if weights.max() > _ROW_SLACK * weights.min():
-            self.measures, self.slack = [None, weights], np.array([[1], [_ROW_SLACK]])
+            middle = len(weights) // 2
+            self.measures = [None, weights]
+            self._typical_weight = float(np.partition(weights, middle)[middle])
+
+    def references(self, sizes: Array) -> Array:
+        """What the tolerance is a share of, from the size of the first defect in each measure."""
+        if not self._typical_weight:
+            return sizes
+        is_dominated = self._typical_weight * sizes[0] > _DOMINANT_ROWS * sizes[1]
+        return np.array([sizes[0], np.where(is_dominated, 1, _ROW_SLACK) * sizes[1]])
 
     @property
     def rank_needed(self) -> int:
