@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import prod
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -22,9 +23,7 @@ _ENTRIES_IN_A_ROW_BLOCK = 1 << 21
 
 def empty_block(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Like `numpy.empty`, but large blocks start on a cache line, so no row straddles two."""
-    size = np.dtype(dtype).itemsize
-    for extent in shape:
-        size *= extent
+    size = np.dtype(dtype).itemsize * prod(shape)
     if size < 1 << 16:
         return np.empty(shape, dtype)
     raw = np.empty(size + _CACHE_LINE, np.uint8)

@@ -26,8 +26,10 @@ def mix_rows(
         out = empty_block(
             block.shape, block.dtype if other is None else np.result_type(block, other)
         )
-    if not _in_one_pass(factor, block, other_factor, other, out, squares):
-        scaled = block * (factor[:, None] if isinstance(factor, np.ndarray) else factor)
+    scale, number = (factor, 1.0) if isinstance(factor, np.ndarray) else (None, factor)
+    native = kernels.native
+    if not (native and native.mix_rows(out, number, scale, block, other_factor, other, squares)):
+        scaled = block * (number if scale is None else scale[:, None])
         out[...] = scaled if other is None else scaled + other_factor * other
         if squares is not None:
             squares[...] = squared_row_norms(out)
@@ -37,7 +39,7 @@ def mix_rows(
 def row_squares(block: Array) -> Array:
     """The squared norms of the rows, in double precision."""
     squares = np.empty(len(block))
-    if _in_one_pass(1.0, block, 0.0, None, None, squares):
+    if kernels.native and kernels.native.mix_rows(None, 1.0, None, block, 0.0, None, squares):
         return squares
     return squared_row_norms(block).astype(float, copy=False)
 
@@ -59,39 +61,3 @@ def finish_relaxing(
     other *= 1 - weight
     other += image
     other += np.multiply(block, weight, out=image)
-
-
-def _in_one_pass(
-    factor: float | Array,
-    block: Array,
-    other_factor: float,
-    other: Array | None,
-    out: Array | None,
-    squares: Array | None,
-) -> bool:
-    """Run the kernel, if it takes these arrays."""
-    kind, shape = block.dtype.kind, block.shape
-    reals = shape[1] * (2 if kind == "c" else 1)
-    if kernels.native is None or reals % 4:
-        return False
-    blocks = []
-    for array in (out, block, other):
-        if array is not None:
-            if not (
-                array.shape == shape and array.flags.carray and array.dtype in _TYPES.get(kind, ())
-            ):
-                return False
-            if kind == "c":
-                array = array.view(array.real.dtype)
-        blocks.append(array)
-    scale = None
-    if isinstance(factor, np.ndarray):
-        if factor.shape != shape[:1] or factor.dtype.kind != "f":
-            return False
-        scale, factor = np.ascontiguousarray(factor, float), 1.0
-    arguments = blocks[0], factor, scale, blocks[1], other_factor, blocks[2], squares
-    kernels.native.mix_rows(*arguments, shape[0], reals // 4)
-    return True
-
-
-_TYPES = {"f": (np.dtype("d"), np.dtype("f")), "c": (np.dtype("D"), np.dtype("F"))}

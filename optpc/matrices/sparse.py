@@ -237,5 +237,5 @@ class SparseMatrix(StoredMatrix):
     def _run(self, kernel: Any, block: Array, width: int, *arguments: object) -> None:
         if len(block) != self.shape[1]:
             raise ValueError(f"a {self.shape} matrix cannot multiply {len(block)} rows")
-        arrays = self._like(block)
-        over_ranges(kernel, self.row_ranges(width), arrays, np.ascontiguousarray(block), *arguments)
+        ranges = self._row_ranges.get(width) or self.row_ranges(width)
+        over_ranges(kernel, ranges, self._like(block), np.ascontiguousarray(block), *arguments)

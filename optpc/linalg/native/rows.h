@@ -41,28 +41,48 @@ KERNEL void relax_entries(const double *image, const double *x, const double *b,
         other[i] += weight * (x[i] - other[i]) + step * (b[i] - image[i]);
 }
 
-static int as_block(PyObject *object, void *target) {
-    Block *block = target;
+/* Whether `object` is None, or an aligned C array of floating-point numbers with that many rows and
+ * real numbers in a row. `kind` is 1 for complex ones. If `rows` is -1, it sets all three. */
+static int is_block(PyObject *object, Block *block, int64_t *rows, int64_t *reals, int *kind) {
     Py_buffer buffer;
     *block = (Block){NULL, 0};
     if (object == Py_None) return 1;
-    if (!view(object, &buffer)) return 0;
-    *block = (Block){buffer.buf, buffer.itemsize == sizeof(float)};
-    return 1;
+    if (PyObject_GetBuffer(object, &buffer, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT) < 0) {
+        PyErr_Clear();
+        return 0;
+    }
+    int is_complex = buffer.format[0] == 'Z', single = !strcmp(buffer.format + is_complex, "f");
+    int fits = buffer.ndim && buffer.len && (single || !strcmp(buffer.format + is_complex, "d"));
+    if (fits) {
+        int64_t length = buffer.len / buffer.shape[0] / (single ? sizeof(float) : sizeof(double));
+        if (*rows < 0) *rows = buffer.shape[0], *reals = length, *kind = is_complex;
+        fits = *rows == buffer.shape[0] && *reals == length && *kind == is_complex;
+    }
+    *block = (Block){buffer.buf, single};
+    PyBuffer_Release(&buffer);
+    return fits;
 }
 
+/* Returns False, and does nothing, unless it takes these arrays. */
 static PyObject *call_mix_rows(PyObject *self, PyObject *args) {
-    Block out, scale, x, y, squares;
+    PyObject *given[5];
+    Block x, y, out, scale, squares;
     double a, b;
-    Py_ssize_t rows;
-    int parts;
-    if (!PyArg_ParseTuple(args, "O&dO&O&dO&O&ni", as_block, &out, &a, as_block, &scale, as_block, &x,
-                          &b, as_block, &y, as_block, &squares, &rows, &parts))
+    int64_t rows = -1, reals = 0, one = 1;
+    int kind = 0, real = 0;
+    if (!PyArg_ParseTuple(args, "OdOOdOO", given, &a, given + 1, given + 2, &b, given + 3, given + 4))
         return NULL;
+    int takes = is_block(given[2], &x, &rows, &reals, &kind) && x.data && reals % 4 == 0 &&
+                is_block(given[3], &y, &rows, &reals, &kind) &&
+                is_block(given[0], &out, &rows, &reals, &kind) &&
+                is_block(given[1], &scale, &rows, &one, &real) && !scale.single &&
+                is_block(given[4], &squares, &rows, &one, &real) && !squares.single;
 #define MIX(parts) mix_rows(out, a, scale.data, x, b, y, squares.data, rows, parts)
-    WITHOUT_GIL(parts == 2 ? MIX(2) : MIX(parts));
+    if (takes) {
+        WITHOUT_GIL(reals == LANES ? MIX(LANES / 4) : MIX((int)(reals / 4)));
+    }
 #undef MIX
-    RETURN_NONE;
+    return PyBool_FromLong(takes);
 }
 
 static PyObject *call_finish_relaxing(PyObject *self, PyObject *args) {
