@@ -23,6 +23,8 @@ from optpc.problem import Problem, mirrored
 _MOST_SOLVE_ERROR = 1e-4
 # A residual above this share of the solution is the fault of the factors, and not of the matrix.
 _MOST_BACKWARD_ERROR = 1e-13
+# Rows are alike if each has an entry of this share of the largest.
+_LIKE_ROWS = 0.01
 _FIRST_STEPS, _MOST_STEPS = 8, 20_000
 # A measurement may go on for so many seconds past the time limit.
 _GRACE = 1.0
@@ -188,10 +190,16 @@ class LargeProblem(Problem):
         Rounding errors that were small under one scaling can be large under a very unlike one.
         """
         inverse, is_accurate, is_stable = self._tested(self.factors(row, col).whole, scaled)
-        may_refactor = may_refactor and not self._out_of_time(-self._seconds_to_factorize)
-        if may_refactor and not (is_accurate or is_stable) and self._factorize(row, col):
+        is_worthwhile = may_refactor and not (is_accurate or is_stable)
+        if is_worthwhile and self._can_refactor(scaled) and self._factorize(row, col):
             return self._best_inverse(scaled, row, col, may_refactor=False)
         return inverse, is_accurate
+
+    def _can_refactor(self, scaled: Matrix) -> bool:
+        """Among unlike rows the pivots would leave the diagonal, and void the plan's forecast."""
+        assert self.plan is not None
+        is_foreseen = self.plan.threshold == 1 or scaled.peaks()[0].min() > _LIKE_ROWS
+        return is_foreseen and not self._out_of_time(-self._seconds_to_factorize)
 
     def _tested(self, inverse: Inverse, scaled: Matrix) -> tuple[Inverse, bool, bool]:
         """The inverse, refined if need be; whether it is accurate; and whether it is stable."""

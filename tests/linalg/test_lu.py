@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from optpc.linalg.lu import plan_lu
+from optpc.linalg import lu
+from optpc.linalg.lu_plan import plan_lu
 from optpc.linalg.matching import large_diagonal, maximum_matching
 from optpc.linalg.triangular_form import triangular_form
 
@@ -77,3 +78,13 @@ def test_a_triangular_matrix_has_no_fill(rng):
     places = np.sort(rng.integers(n, size=(2, 5 * n)), axis=0)
     A = shuffled(rng, sp.csr_array((np.full(5 * n, 1e-3), places), (n, n)) + sp.eye_array(n))
     assert plan_lu(A).fill == n
+
+
+@pytest.mark.parametrize("diagonal", [0, 4])
+def test_the_forecast_holds_also_where_entries_cancel(monkeypatch, diagonal):
+    line = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(70, 70))
+    A = sp.csr_array(sp.kronsum(line, line) + (diagonal + 1e-3) * sp.eye_array(4900))
+    plan, made, superlu = plan_lu(A), [], lu.superlu
+    monkeypatch.setattr(lu, "superlu", lambda *given: made.append(superlu(*given)) or made[-1])
+    plan.factorize(A)
+    assert plan.fill / 4 < made[0].nnz < 2 * plan.fill

@@ -11,7 +11,7 @@ import scipy.linalg as sl
 
 from optpc.certificate import Certificate
 from optpc.linalg.arrays import LANES, Array, squared_row_norms
-from optpc.linalg.lu import factorize_array
+from optpc.linalg.lu_plan import factorize_array
 from optpc.linalg.threads import single_blas_thread
 from optpc.matrices import from_entries
 from optpc.methods.support.incumbent import Incumbent, rescaled, with_equal_row_norms

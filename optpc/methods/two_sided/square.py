@@ -13,7 +13,8 @@ import numpy as np
 
 from optpc.large_problem import LargeProblem
 from optpc.linalg.arrays import Array, scale_rows
-from optpc.linalg.lu import Factors, factorize_array
+from optpc.linalg.lu import Factors
+from optpc.linalg.lu_plan import factorize_array
 from optpc.linalg.threads import single_blas_thread
 from optpc.linalg.triangular_form import TriangularForm
 from optpc.matrices import StoredMatrix, from_entries

@@ -11,7 +11,8 @@ import numpy as np
 
 from optpc.large_problem import LargeProblem
 from optpc.linalg.arrays import Array
-from optpc.linalg.lu import Plan, plan_lu
+from optpc.linalg.lu import Plan
+from optpc.linalg.lu_plan import plan_lu
 from optpc.linalg.speed import svd_flops
 from optpc.matrices import Matrix, StoredMatrix
 from optpc.matrices.dense import DenseMatrix
