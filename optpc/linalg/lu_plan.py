@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from math import inf
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -182,7 +182,7 @@ def _column_counts(graph: DenseOrSparse, order: Array, limit: float) -> Array | 
 def _guessed_counts(graph: DenseOrSparse) -> Array:
     """Without the kernel's count, a third of the envelope is a fair guess for a good order."""
     order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-    return np.sort(places(order) - _first_places(graph, order)) / 3
+    return cast(Array, np.sort(places(order) - _first_places(graph, order)) / 3)
 
 
 def _flops(counts: Array) -> float:
