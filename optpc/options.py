@@ -113,8 +113,8 @@ class Options:
         if self.blocks is None:
             if isinstance(self.start, BlockScaling):
                 raise ValueError(
-                    f"start= has blocks, which a diagonal scaling cannot start from. Pass {blocks} "
-                    "too, or leave start= out."
+                    f"{option('start')} has blocks, which a diagonal scaling cannot start from. "
+                    f"Pass {blocks} too, or leave {option('start')} out."
                 )
             return
         if isinstance(self.blocks, np.ndarray) and not self.blocks.shape:
@@ -144,7 +144,7 @@ class Options:
                 "cache folder."
             )
         if isinstance(self.cache, str) and not self.cache:
-            raise ValueError('cache="" names no folder. Pass a path, or None for no cache.')
+            raise ValueError(f"{option('cache')} names no folder. Pass a path, or leave it out.")
 
     def _check_shift(self) -> None:
         if isinstance(self.shift, str):

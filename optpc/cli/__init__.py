@@ -45,11 +45,12 @@ def _show_version(context: click.Context, _: click.Parameter, asked: bool) -> No
 def command() -> None:
     """Find the diagonal scaling of a matrix with the lowest condition number, and prove it.
 
-    Reads Matrix Market, MAT, Harwell-Boeing, PETSc binary, NumPy, LIBSVM and CSV files.
+    Reads Matrix Market, MAT, Harwell-Boeing, PETSc, Octave, NumPy, LIBSVM and CSV files, and lists
+    of entries.
 
     \b
     Examples:
-      optpc compare matrix.mtx                  is it worth it?
+      optpc compare matrix.mtx                  which is the fastest?
       optpc scale matrix.mtx -o scaling.npz --plot report.png
       optpc verify matrix.mtx scaling.npz
       optpc solve matrix.mtx rhs.mtx -o x.mtx

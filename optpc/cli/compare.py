@@ -12,19 +12,19 @@ from optpc.cli.console import MISTAKES, Console, Exit, counted, duration
 from optpc.cli.flags import Command, Number, json_flag, optimizer_flags, plot_flag, reader_flags
 from optpc.cli.paths import require_files, require_readable
 from optpc.cli.scale import asks_for_baseline, exit_code
+from optpc.cli.verdict import BASELINES, LABELS, Measurement, Verdict, phrase
 
 if TYPE_CHECKING:
-    from optpc.cli.measurements import Measurement
+    from optpc.cli.recipes import Recipes
     from optpc.linalg.arrays import DenseOrSparse
     from optpc.scaling import Scaling
 
 _RIGHT_HAND_SIDES = 3
-_LABELS = {"none": "no scaling", "jacobi": "Jacobi", "ruiz": "Ruiz"}
 
 
 @reader_flags
 @optimizer_flags
-@click.command(cls=Command, short_help="Tell whether optimal scaling is worth it.")
+@click.command(cls=Command, short_help="Tell which preconditioner is the fastest.")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @plot_flag
 @json_flag
@@ -34,6 +34,13 @@ _LABELS = {"none": "no scaling", "jacobi": "Jacobi", "ruiz": "Ruiz"}
     default="auto",
     metavar="NAME",
     help="cg, cgnr (normal equations), minres or bicgstab. Default: what suits the matrix.",
+)
+@click.option(
+    "--solves",
+    type=click.IntRange(min=1),
+    default=1,
+    metavar="N",
+    help="The number of solves to recommend for. Default: 1.",
 )
 @click.option(
     "--solve-rtol",
@@ -47,15 +54,16 @@ _LABELS = {"none": "no scaling", "jacobi": "Jacobi", "ruiz": "Ruiz"}
 )
 @click.pass_obj
 def compare(console: Console, /, files: tuple[str, ...], plot: str | None, **settings: Any) -> Exit:
-    """Solve with no scaling, Jacobi, Ruiz and ours, and say after how many solves ours pays.
+    """Solve with no scaling, Jacobi, Ruiz and ours, and say which is the fastest.
 
-    Ours are "optimal", with the lowest condition number, and "tuned", for the fewest CG
-    iterations. --objective keeps one of them. A file that cannot be read does not stop the rest.
+    Ours are "blocks", as from AutoPreconditioner; "optimal", with the lowest condition number; and
+    "tuned", for the fewest CG iterations. --objective keeps one of the last two. It ends with the
+    PETSc options and the line of Python that it recommends.
 
     \b
     Examples:
       optpc compare matrix.mtx --plot report.png
-      optpc compare data.csv --target price
+      optpc compare data.csv --target price --solves 1000
       optpc compare matrices/*.mtx --time-limit 10 --json
     """
     if plot is not None:
@@ -89,7 +97,7 @@ def compare(console: Console, /, files: tuple[str, ...], plot: str | None, **set
             console.say("")
     if len(files) > 1:
         console.say("Summary")
-        heads = ("file", "best scaling", "ours pays after", "direct solve wins after")
+        heads = ("file", "fastest in the end", "ours pays after", "direct solve wins after")
         console.table([heads, *map(_summary, results)])
     console.report({"results": results})
     return min(codes - {Exit.DONE}, default=Exit.DONE)
@@ -100,6 +108,7 @@ def _compare_one(
     file: str,
     plot: str | None,
     solver: str,
+    solves: int,
     solve_rtol: float,
     solve_maxiter: int | None,
     options: dict[str, Any],
@@ -108,18 +117,21 @@ def _compare_one(
     require_readable(file)
 
     from optpc.cli import matrices, measurements, scaling_files
+    from optpc.cli.recipes import Recipes
     from optpc.matrices import as_stored
     from optpc.plot import plot_scaling
     from optpc.solvers.monitored_solve import SOLVERS, MonitoredSolve
 
     contents = matrices.read(file, reader)
-    A = contents.matrix
+    A, given = contents.matrix, matrices.as_given(contents)
+    # The labels of --blocks are read into the copy, and the recipes name their file.
+    flags, options = options, dict(options)
     about = matrices.introduce(console, file, A)
-    first, side = matrices.scale_as_suits(console, A, options)
+    first, side = matrices.scale_as_suits(console, given, options)
     monitored = MonitoredSolve(A, first, solver)
     optimized = {"tuned" if options.get("objective") == "iterations" else "optimal": first}
     if "objective" not in options and monitored.solver != "bicgstab":
-        optimized |= _tuned(console, A, first, options)
+        optimized |= _tuned(console, given, first, options)
 
     has_rhs = contents.rhs is not None and contents.rhs.any()
     if has_rhs:
@@ -127,11 +139,16 @@ def _compare_one(
         B = B[:, B.any(axis=0)][:, :_RIGHT_HAND_SIDES]
     else:
         B = monitored.random_rhs(_RIGHT_HAND_SIDES)
-    compared = measurements.scalings_to_compare(A, monitored, optimized)
-    lines = measurements.time_solves(monitored, compared, B, solve_rtol, solve_maxiter)
-    baseline = measurements.best_baseline(lines)
-    direct = measurements.direct_solve(monitored, B[:, 0], solve_rtol, baseline.iterations)
-    best, verdict = _verdict(lines, baseline, direct, first)
+    contenders = measurements.baselines(given, monitored, first)
+    if blocks := measurements.with_blocks(monitored, solves, options.get("blocks")):
+        contenders.append(blocks)
+    contenders += (measurements.with_scaling(*each) for each in optimized.items())
+    lines = measurements.time_solves(monitored, contenders, B, solve_rtol, solve_maxiter)
+    cheap = [line for line in lines if line.name in BASELINES]
+    steps = min(cheap, key=lambda line: (not line.converged, line.iterations)).iterations
+    direct = measurements.direct_solve(monitored, B[:, 0], solve_rtol, steps)
+    verdict = Verdict(lines, direct, solves)
+    text = f"Verdict: {verdict}{_remarks(verdict, lines, first)}"
 
     sides = counted(B.shape[1], "right-hand side")
     console.explain(
@@ -140,10 +157,11 @@ def _compare_one(
         + (f", for the shift {first.shift:.3g}" if first.shift else "")
     )
     _print_table(console, lines, direct)
-    console.explain(verdict)
     if plot is not None:
         plot_scaling(first, A, rhs=B[:, 0], path=plot, title=Path(file).name)
-        console.say(f"  wrote {plot}")
+        console.say(f"  wrote {plot}", "")
+    console.explain(text)
+    recipes = Recipes(monitored, first, flags, solves, solve_rtol)
     result = {
         **about,
         **side,
@@ -152,11 +170,14 @@ def _compare_one(
         "rhs": "file" if has_rhs else "random",
         "scalings": {line.name: asdict(line) for line in lines},
         "direct": direct or None,
-        "direct_wins_after": measurements.direct_wins_after(direct, best),
+        "direct_wins_after": verdict.direct_wins_after,
         "optimizer": scaling_files.figures(first),
-        "best": best.name if best.converged else None,
-        "pays_after": best.pays_after,
-        "verdict": verdict,
+        "best": verdict.best,
+        "pays_after": next((line.pays_after for line in lines if line.name == verdict.best), None),
+        "verdict": text,
+        "solves": solves,
+        "fastest": [{"from_solves": n, "row": cost.name} for n, cost in verdict.stages],
+        "recommended": _recommend(console, verdict, recipes),
     }
     return result, exit_code(first, options)
 
@@ -188,53 +209,26 @@ def _print_table(console: Console, lines: list[Measurement], direct: dict[str, A
         pays = counted(line.pays_after, "solve") if line.pays_after else "never"
         rows.append(
             (
-                _LABELS.get(line.name, line.name),
-                f"{'≥ ' * (line.name == 'none')}{line.cond:.4g}",
+                LABELS.get(line.name, line.name),
+                "" if line.cond is None else f"{'≥ ' * (line.name == 'none')}{line.cond:.4g}",
                 count if line.converged else f"failed at {count}",
                 duration(line.setup_seconds) if line.setup_seconds else "",
                 duration(line.solve_seconds) if line.solve_seconds else "",
-                "" if line.is_baseline else pays,
+                "" if line.name in BASELINES else pays,
             )
         )
     if direct:
         times = (duration(direct[key]) for key in ("setup_seconds", "solve_seconds"))
-        rows.append(("direct solve", "", "", next(times), next(times), ""))
+        rows.append((LABELS["direct"], "", "", next(times), next(times), ""))
     console.say("")
     console.table(rows)
     console.say("")
 
 
-def _verdict(
-    lines: list[Measurement], baseline: Measurement, direct: dict[str, Any], first: Scaling
-) -> tuple[Measurement, str]:
-    """The scaling to use, and why."""
-    from optpc.cli.measurements import direct_wins_after
-
-    name = _LABELS[baseline.name]
-    paying = [line for line in lines if line.pays_after]
-    best = min(paying, key=lambda line: line.iterations, default=baseline)
-    if paying:
-        how = "optpc scale" + " --objective iterations" * (best.name == "tuned")
-        text = f"The {best.name} scaling ({how}) "
-        if baseline.converged:
-            saving, solves = 1 - best.iterations / baseline.iterations, best.pays_after or 1
-            text += f"saves {saving:.0%} of the iterations against {name}, and repays its set-up "
-            later = f"after about {solves:,} solves. For fewer, use {name}."
-            text += later if solves > 1 else "in the first solve."
-        else:
-            text += "converged, and the cheap ones did not within their limit."
-    elif baseline.converged:
-        text = (
-            "Optimal scaling never pays for this solver: it saves no iterations to speak of. "
-            f"Use {name}."
-        )
-    else:
-        text = (
-            "This solver converged under none of them. Try another --solver or a higher "
-            "--solve-maxiter, or a stronger preconditioner than a diagonal one."
-        )
-    cheapest = min(line.cond for line in lines if line.name in ("jacobi", "ruiz"))
-    if not paying and cheapest >= 1.5 * first.cond:
+def _remarks(verdict: Verdict, lines: list[Measurement], first: Scaling) -> str:
+    text = ""
+    cheapest = min(line.cond or 0 for line in lines if line.name in ("jacobi", "ruiz"))
+    if not verdict.optimum_pays and cheapest >= 1.5 * first.cond:
         text += (
             f" Our condition number is still {cheapest / first.cond:.3g} times lower, which "
             "Chebyshev iteration and gradient descent do gain from."
@@ -243,10 +237,18 @@ def _verdict(
         text += ' The row "optimal" is the best that was found, and not proven to be the optimum.'
     if first.sampled:
         text += f" The condition numbers are those of a sample of {first.sampled:,} rows."
-    if after := direct_wins_after(direct, best):
-        when = f"after about {after:,} solves" if after > 1 else "from the first solve"
-        text += f" A direct solve {f'is faster {when}' if best.converged else 'works here'}."
-    return best, f"Verdict: {text}"
+    return text
+
+
+def _recommend(console: Console, verdict: Verdict, recipes: Recipes) -> dict[str, Any] | None:
+    """A direct solve may need too much memory on a larger problem, so it gets a second choice."""
+    found = None
+    for row in dict.fromkeys(filter(None, (verdict.iterative, verdict.recommended))):
+        found = {"row": row, "python": recipes.python(row), "petsc": recipes.petsc(row)}
+        purpose = "Recommended" if row == verdict.recommended else "Without a factorisation"
+        console.say("", f"  {purpose}, for {counted(verdict.solves, 'solve')}: {phrase(row)}")
+        console.say(*[f"    {found['petsc']}"] * bool(found["petsc"]), f"    {found['python']}")
+    return found
 
 
 def _summary(result: dict[str, Any]) -> tuple[str, ...]:
@@ -255,7 +257,7 @@ def _summary(result: dict[str, Any]) -> tuple[str, ...]:
     best, solves, direct = result["best"], result["pays_after"], result["direct_wins_after"]
     return (
         result["file"],
-        _LABELS.get(best, best) if best else "none converged",
+        LABELS.get(best, best) if best else "none converged",
         counted(solves, "solve") if solves else "never",
         counted(direct, "solve") if direct else "",
     )

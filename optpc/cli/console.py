@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import ast
 import json
 import math
-import re
-import shlex
 import sys
 import textwrap
 import warnings
@@ -15,7 +12,6 @@ from contextlib import contextmanager, suppress
 from enum import IntEnum
 from typing import Any, TextIO
 
-from optpc.cli.flags import KEYWORDS, READER_KEYWORDS, flag
 from optpc.errors import ScalingWarning
 from optpc.printable import printable
 
@@ -23,8 +19,6 @@ MISTAKES = (ValueError, TypeError, OSError, ImportError, MemoryError)
 """What the library raises on bad input, a missing extra or a matrix that is too large."""
 
 _WIDTH = 96
-_STRING = r'"(?:[^"\\]|\\.)*"'
-_VALUE = rf"{_STRING}|'[^']*'|True|False|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 
 
 class Exit(IntEnum):
@@ -46,36 +40,13 @@ class Console:
         self.subject = ""
         """The file that warnings are about, where there are several."""
         self._reported = False
-        # Quoted text and the user's file names may look like name=value. The pattern matches
-        # them first, so that `with_flags` leaves them as they are.
-        verbatim = [re.escape(word) for word in arguments if "=" in word and word[0] != "-"]
-        self._keyword_pattern = re.compile(
-            "|".join([*verbatim, _STRING, rf"(?<![\w/-])({'|'.join(KEYWORDS)})=({_VALUE})?"])
-        )
-
-    def with_flags(self, message: str, *, reader_prefix: str = "") -> str:
-        """The library's message, with each ``name=value`` as it is typed in a shell."""
-
-        def spelled(match: re.Match[str]) -> str:
-            name, value = match.groups()
-            if name is None:
-                return match[0]
-            prefix = reader_prefix if name in READER_KEYWORDS else ""
-            if value in (None, "True", "False"):
-                return flag(prefix + "no_" * (value == "False") + name)
-            if value[0] in "\"'":
-                with suppress(ValueError, SyntaxError):
-                    value = ast.literal_eval(value)
-            return f"{flag(prefix + name)} {shlex.quote(value)}"
-
-        return self._keyword_pattern.sub(spelled, message)
 
     def describe(self, error: BaseException) -> str:
         if isinstance(error, OSError) and error.strerror:
             return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
         if isinstance(error, MemoryError):
             return f"out of memory. {error}".strip()
-        return self.with_flags(str(error))
+        return str(error)
 
     def say(self, *lines: str) -> None:
         if not self.as_json:
@@ -128,7 +99,7 @@ class Console:
     @contextmanager
     def showing_warnings(self) -> Iterator[None]:
         def show(message: Warning | str, *_: Any, **__: Any) -> None:
-            self.warn(self.with_flags(" ".join(str(message).splitlines())))
+            self.warn(" ".join(str(message).splitlines()))
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", ScalingWarning)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import click
 
 from optpc.io.options import CHOICES
+from optpc.spelling import options_named
 
 
 class Number(click.FloatRange):
@@ -109,9 +111,14 @@ _OPTIMIZER: _Table = {
     "cache": (str, "FOLDER", "Keep results in this folder, and reuse them."),
     "progress": (bool, None, "Show a progress bar. Default: on a terminal."),
 }
-READER_KEYWORDS = tuple(_READER)
-KEYWORDS = (*_READER, *_OPTIMIZER, "start", "damp", "least_squares", "scaling", "atol")
-"""The keywords that the library's messages name and that some command has as a flag."""
+_KEYWORDS = (*_READER, *_OPTIMIZER, "start", "damp", "least_squares", "scaling", "atol", "solves")
+
+
+def flag_spelling(reader_prefix: str = "") -> AbstractContextManager[None]:
+    """Within the block, the library's messages name flags in place of keywords."""
+    return options_named(
+        {name: flag(reader_prefix * (name in _READER) + name) for name in _KEYWORDS}
+    )
 
 
 class _Flag(click.Option):
@@ -130,7 +137,8 @@ class Command(click.Command):
                 bundle = ctx.params.setdefault(param.bundle, {})
                 if (value := ctx.params.pop(str(param.name))) is not None:
                     bundle[param.keyword] = value
-        return super().invoke(ctx)
+        with flag_spelling():
+            return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": [], "Reading FILE": []}

@@ -16,7 +16,7 @@ from optpc.errors import WrongSideError
 from optpc.io.contents import Contents
 from optpc.io.reading import read_matrix, read_system
 from optpc.linalg.arrays import Array, DenseOrSparse, densified
-from optpc.matrices import as_stored, from_entries
+from optpc.matrices import as_stored
 from optpc.optimize import cached_scaling, optimal_scaling
 from optpc.options import Options
 from optpc.reductions.symmetrize import MOST_ASYMMETRY
@@ -35,6 +35,17 @@ def read(file: str, reader: dict[str, Any]) -> Contents:
         raise ValueError(f"{file}: {error}") from None
 
 
+def as_given(contents: Contents) -> DenseOrSparse:
+    """The matrix in the precision of its file, at which its rank and its symmetry are decided."""
+    dtype = contents.stored_as
+    if dtype is None or dtype.char not in "efF":
+        return contents.matrix
+    # SciPy has no sparse matrix of half precision.
+    return contents.matrix.astype(
+        "f" if dtype.char == "e" and sp.issparse(contents.matrix) else dtype.char
+    )
+
+
 def introduce(console: Console, file: str, A: DenseOrSparse) -> dict[str, Any]:
     """Say what was read, and return the same for the JSON report."""
     (m, n), sparse, is_complex = A.shape, sp.issparse(A), A.dtype.kind == "c"
@@ -50,7 +61,7 @@ def may_be_definite(A: DenseOrSparse) -> bool:
     """Whether A is Hermitian, and its diagonal is positive but for empty rows."""
     if A.shape[0] != A.shape[1]:
         return False
-    matrix, diagonal = from_entries(A), A.diagonal().real
+    matrix, diagonal = as_stored(A), A.diagonal().real
     if (matrix.nonempty_rows() & (diagonal <= 0)).any():
         return False
     try:
@@ -76,7 +87,7 @@ def scale_as_suits(
     if side == "auto" and "start" in options:
         side, reason = options["start"].side, "that of --start"
     if side == "auto":
-        checked, matrix = Options(**keywords), from_entries(A)
+        checked, matrix = Options(**keywords), as_stored(A)
         if may_be_definite(A):
             scaling = try_symmetric(partial(cached_scaling, matrix), checked)[0]
         if scaling is None:

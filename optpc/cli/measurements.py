@@ -4,49 +4,49 @@ from __future__ import annotations
 
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import ceil, inf
-from typing import Any
+from math import inf
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from optpc.auto import AutoPreconditioner
+from optpc.cli.break_even import as_shown
 from optpc.cli.scaling_files import unproven
+from optpc.cli.verdict import Measurement
 from optpc.errors import held_warnings
 from optpc.linalg.arrays import Array, DenseOrSparse, adjoint, densified, norms
 from optpc.matrices.sparse import SparseMatrix
 from optpc.optimize import optimal_scaling
-from optpc.scaling import Scaling
+from optpc.scaling import BlockScaling, Scaling
 from optpc.solvers.monitored_solve import MonitoredSolve, Scales, scales_of
 from optpc.verification import verify
 
-# Iteration counts vary by this share between right-hand sides, so a smaller saving is ignored.
-_NOISE = 0.03
 # A solve is given up after this many times the best count so far, but not before `_LEAST_LIMIT`.
 _PATIENCE, _LEAST_LIMIT = 10, 2000
 # One solve may read this many matrix entries in all.
 _SOLVE_WORK = 1e10
 # A direct solve is tried up to this many operations, or if it costs less than so many CG solves.
 _DIRECT_FLOPS, _DIRECT_SOLVES = 1e10, 20
+_QUICK_SECONDS = 0.1
+Result = TypeVar("Result")
 
 
-@dataclass
-class Measurement:
-    """The figures of one scaling: a line of the table."""
+@dataclass(frozen=True)
+class Contender:
+    """A line of the table, with what the solver gets: scales, and for blocks a preconditioner."""
 
-    name: str
-    cond: float
-    setup_seconds: float
-    iterations: float = 0.0
-    converged: bool = False
-    solve_seconds: float | None = None
-    pays_after: int | None = None
+    line: Measurement
+    scales: Scales
+    M: Any = None
 
     @property
-    def is_baseline(self) -> bool:
-        return self.name not in ("optimal", "tuned")
+    def applies_blocks(self) -> bool:
+        return self.M is not None or isinstance(self.scales, BlockScaling)
 
 
 def offers_tuning(A: DenseOrSparse, scaling: Scaling) -> bool:
@@ -56,13 +56,9 @@ def offers_tuning(A: DenseOrSparse, scaling: Scaling) -> bool:
     return bool(sides[scaling.side])
 
 
-def scalings_to_compare(
-    A: DenseOrSparse, monitored: MonitoredSolve, optimized: dict[str, Scaling]
-) -> list[tuple[Measurement, Scales]]:
-    first = next(iter(optimized.values()))
-    began = time.perf_counter()
-    scales = monitored.baseline()
-    jacobi = Measurement("jacobi", first.cond_baseline, time.perf_counter() - began), scales
+def baselines(A: DenseOrSparse, monitored: MonitoredSolve, first: Scaling) -> list[Contender]:
+    scales, seconds = _timed(monitored.baseline)
+    jacobi = Measurement("jacobi", first.cond_baseline, seconds), scales
     # Where the problem is a positive definite matrix, Ruiz's only fixed point is Jacobi.
     ruiz = replace(jacobi[0], name="ruiz"), scales
     if first.side == "both" or not (first.shift or offers_tuning(A, first)):
@@ -72,62 +68,78 @@ def scalings_to_compare(
     if monitored.solver == "minres" and first.side == "both":
         for line, given in (jacobi, ruiz):
             line.cond = verify(A, unproven("both", *monitored.usable(given))).cond
-    return [
-        (Measurement("none", first.cond_before, 0.0), monitored.unscaled()),
-        jacobi,
-        ruiz,
-        *((Measurement(name, s.cond, s.seconds), scales_of(s)) for name, s in optimized.items()),
-    ]
+    unscaled = Measurement("none", first.cond_before, 0.0), monitored.unscaled()
+    return [Contender(*each) for each in (unscaled, jacobi, ruiz)]
+
+
+def with_blocks(monitored: MonitoredSolve, solves: int, blocks: Any) -> Contender | None:
+    """`AutoPreconditioner`, unless it would not suit the solver or would change the problem."""
+    A, is_normal = monitored.matrix, monitored.solver == "cgnr"
+    if monitored.solver == "minres" and (A.diagonal().real < 0).any():
+        return None
+    if A.shape[0] < A.shape[1] and not monitored.has_full_row_rank:
+        return None
+    with held_warnings():
+        M, seconds = _timed(
+            lambda: AutoPreconditioner(A, solves=solves, blocks=blocks, least_squares=is_normal)
+        )
+    return Contender(Measurement("blocks", None, seconds), monitored.unscaled(), M)
+
+
+def with_scaling(name: str, scaling: Scaling) -> Contender:
+    return Contender(Measurement(name, scaling.cond, scaling.seconds), scales_of(scaling))
+
+
+def _timed(step: Callable[[], Result]) -> tuple[Result, float]:
+    """A quick step is repeated, since its first run also pays for loading its code."""
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < _QUICK_SECONDS:
+        began = time.perf_counter()
+        result = step()
+        times.append(time.perf_counter() - began)
+    return result, min(times)
 
 
 def time_solves(
     monitored: MonitoredSolve,
-    compared: list[tuple[Measurement, Scales]],
+    contenders: list[Contender],
     B: Array,
     tolerance: float,
     limit: int | None,
 ) -> list[Measurement]:
-    """Fill in the mean iterations over the columns of B, the times, and `pays_after`."""
-    fewest, step, most = inf, inf, monitored.limit(_SOLVE_WORK)
-    done: list[tuple[Measurement, Scales]] = []
+    """Fill in the mean iterations over the columns of B, and the times as the table shows them."""
+    fewest, most = inf, monitored.limit(_SOLVE_WORK)
+    steps = dict.fromkeys((each.line.name for each in contenders), inf)
+    done: list[Contender] = []
     # The unscaled solve goes last, so that the others' counts can limit it.
-    for line, scales in [*compared[1:], compared[0]]:
-        same = next((other for other, theirs in done if theirs is scales), None)
+    for each in [*contenders[1:], contenders[0]]:
+        line = each.line
+        same = next((other.line for other in done if other.scales is each.scales), None)
         if same is not None:
             line.iterations, line.converged = same.iterations, same.converged
             continue
         maxiter = limit or int(min(most, max(_PATIENCE * fewest, _LEAST_LIMIT)))
-        counts = []
+        counts, signed = [], each.M is None and line.name != "none"
         for b in B.T:
-            history = monitored.run(scales, b, tolerance, maxiter)
-            step = min(step, history.seconds_per_iteration or inf)
+            history = monitored.run(each.scales, b, tolerance, maxiter, signed=signed, M=each.M)
+            steps[line.name] = min(steps[line.name], history.seconds_per_iteration or inf)
             counts.append(history.iterations)
             line.converged = history.converged
             if not history.converged:
                 break
-        line.iterations = float(np.mean(counts)) if line.converged else counts[-1]
-        fewest = min(fewest, line.iterations if line.converged else inf)
-        done.append((line, scales))
-    lines = [line for line, _ in compared]
-    # An iteration costs the same under every scaling, so the least time seen serves for all.
-    for line in lines:
+        line.iterations = float(round(np.mean(counts)) if line.converged else counts[-1])
+        if line.converged and not each.applies_blocks:
+            fewest = min(fewest, line.iterations)
+        done.append(each)
+    # An iteration costs the same under every diagonal, so the least time seen serves for all.
+    diagonal = min(steps[each.line.name] for each in contenders if not each.applies_blocks)
+    for each in contenders:
+        line = each.line
+        step = max(steps[line.name], diagonal) if each.applies_blocks else diagonal
+        line.setup_seconds = as_shown(line.setup_seconds)
         if line.converged:
-            line.solve_seconds = line.iterations * step if line.iterations else 0.0
-    baseline = best_baseline(lines)
-    for line in lines:
-        if line.converged and not line.is_baseline:
-            saved = baseline.iterations - line.iterations
-            if not baseline.converged:
-                line.pays_after = 1
-            elif saved >= max(1, _NOISE * baseline.iterations):
-                line.pays_after = max(1, ceil(line.setup_seconds / (saved * step)))
-    return lines
-
-
-def best_baseline(lines: list[Measurement]) -> Measurement:
-    """The baseline with the fewest iterations. Jacobi wins a tie."""
-    cheap = [line for line in lines if line.is_baseline]
-    return min(cheap, key=lambda e: (e.iterations if e.converged else inf, e.name != "jacobi"))
+            line.solve_seconds = as_shown(line.iterations * step if line.iterations else 0.0)
+    return [each.line for each in contenders]
 
 
 def direct_solve(
@@ -142,31 +154,21 @@ def direct_solve(
     if B.dtype.kind != "c":
         rhs = rhs.real + rhs.imag
     rhs = rhs.astype(B.dtype)
-    began = time.perf_counter()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            inverse = _factored(B, monitored, _DIRECT_SOLVES * iterations)
+            inverse, setup = _timed(lambda: _factored(B, monitored, _DIRECT_SOLVES * iterations))
             if inverse is None:
                 return {}
-            setup, began = time.perf_counter() - began, time.perf_counter()
-            y = inverse(rhs)
-            seconds = time.perf_counter() - began
+            y, seconds = _timed(lambda: inverse(rhs))
             pair = np.column_stack([rhs - B @ y, rhs])
             residual, initial = norms(adjoint(B) @ pair if tall else pair / row[:, None])
     except (ValueError, RuntimeError, MemoryError, SystemError, np.linalg.LinAlgError):
         return {}
     accurate = residual <= tolerance * initial
-    return {"setup_seconds": setup, "solve_seconds": seconds} if accurate else {}
-
-
-def direct_wins_after(direct: dict[str, Any], best: Measurement) -> int | None:
-    """The number of solves from which the direct solver takes less time in all."""
-    if not direct or best.solve_seconds is None:
-        return 1 if direct else None
-    saved = best.solve_seconds - direct["solve_seconds"]
-    extra = direct["setup_seconds"] - best.setup_seconds
-    return max(1, ceil(extra / saved)) if saved > 0 else None
+    return (
+        {"setup_seconds": as_shown(setup), "solve_seconds": as_shown(seconds)} if accurate else {}
+    )
 
 
 def _factored(B: DenseOrSparse, monitored: MonitoredSolve, products: float) -> Any:

@@ -67,11 +67,11 @@ def scale(
     if start is not None:
         options["start"] = scaling_files.read(start, A)
     about = matrices.introduce(console, file, A)
-    scaling, side = matrices.scale_as_suits(console, A, options)
+    scaling, side = matrices.scale_as_suits(console, matrices.as_given(contents), options)
 
     _, *table, _ = repr(scaling).splitlines()
     console.say("", *table, "")
-    console.explain(console.with_flags(scaling.status))
+    console.explain(scaling.status)
     if options.get("objective") != "iterations" and not asks_for_baseline(options):
         console.explain(_gain(scaling))
     for output in outputs:

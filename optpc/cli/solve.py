@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Any, cast
 import click
 
 from optpc.cli.console import Console, Exit, counted, duration
-from optpc.cli.flags import Command, Number, flag, json_flag, reader_flags, rhs_reader_flags
+from optpc.cli.flags import (
+    Command,
+    Number,
+    flag,
+    flag_spelling,
+    json_flag,
+    reader_flags,
+    rhs_reader_flags,
+)
 from optpc.cli.paths import require_files
 
 if TYPE_CHECKING:
@@ -77,7 +85,7 @@ def solve(
 
     is_table = output is not None and require_ending(output) == ".csv"
     contents = matrices.read(file, reader)
-    A, B = contents.matrix, _right_hand_sides(console, file, contents, rhs, rhs_reader)
+    A, B = matrices.as_given(contents), _right_hand_sides(file, contents, rhs, rhs_reader)
     chosen = scaling if scaling_file is None else scaling_files.read(scaling_file, A)
     about = matrices.introduce(console, file, A)
     problem, solution = solve_as_suits(A, B, chosen, least_squares, damp, settings)
@@ -94,9 +102,8 @@ def solve(
         ]
     )
     console.say("")
-    status = console.with_flags(solution.status)
-    console.explain(status)
-    figures = {**vars(solution), "status": status}
+    console.explain(solution.status)
+    figures = dict(vars(solution))
     x = figures.pop("x")
     if output is None:
         _show(console, x, contents.column_names)
@@ -109,7 +116,7 @@ def solve(
 
 
 def _right_hand_sides(
-    console: Console, file: str, contents: Contents, rhs: str | None, keywords: dict[str, Any]
+    file: str, contents: Contents, rhs: str | None, keywords: dict[str, Any]
 ) -> Array:
     from optpc.io.reading import read_rhs
     from optpc.matrices import as_stored
@@ -119,10 +126,8 @@ def _right_hand_sides(
             f"{file} holds no right-hand side. Name a file of them after it, or a column or "
             "array of its own with --target."
         )
-    try:
+    with flag_spelling("rhs_"):
         block = contents.rhs if rhs is None else read_rhs(rhs, contents.matrix.shape[0], **keywords)
-    except ValueError as error:
-        raise ValueError(console.with_flags(str(error), reader_prefix="rhs_")) from None
     try:
         return cast("Array", as_stored(block, "b").entries)
     except ValueError as error:

@@ -36,7 +36,7 @@ def verify(console: Console, file: str, scaling_file: str, reader: dict[str, Any
 
     from optpc.cli import matrices, scaling_files
 
-    A = matrices.read(file, reader).matrix
+    A = matrices.as_given(matrices.read(file, reader))
     scaling = scaling_files.read(scaling_file, A)
     about = matrices.introduce(console, file, A)
     found = (_measure if scaling.method == scaling_files.PLAIN else _recheck)(console, A, scaling)
@@ -60,7 +60,7 @@ def _recheck(console: Console, A: DenseOrSparse, scaling: Scaling) -> dict[str, 
         ]
     )
     console.say("")
-    faults = [console.with_flags(fault) for fault in found.faults]
+    faults = list(found.faults)
     if faults:
         console.say("  The scaling does not hold for this matrix:")
         for fault in faults:

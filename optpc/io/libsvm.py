@@ -18,6 +18,7 @@ from optpc.printable import quoted
 from optpc.spelling import option
 
 _ROW = re.compile(r"\s*(?:[0-9.,+eEdD-]+\s+)?(?:qid:\S+\s+)?[0-9]+:[^\s:,;]+(?:\s|$)", re.I)
+_TITLE = re.compile(r"\s*[^\W\d]{2}(?!.*[0-9]:[0-9.+-]).*\s")
 _PAIR = re.compile(r"\+?([0-9]{1,18}):(\S+)")
 
 
@@ -28,10 +29,11 @@ def recognises(text: Text) -> bool:
 
 def read(text: Text, options: ReadOptions) -> Contents:
     indices, values = array("q"), array("d")
-    labels, lengths, numbers, has_queries = [], [], [], False
+    labels, lengths, has_queries = [], [], False
+    numbers: list[int] = []
     for number, line in text.lines():
         words = line.partition("#")[0].split()
-        if not words:
+        if not words or (not numbers and _TITLE.match(line)):
             continue
         label = [] if ":" in words[0] else words.pop(0).split(",")
         labels.append([_number(word, number, "label") for word in label])

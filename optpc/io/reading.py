@@ -255,7 +255,7 @@ def _text_format(text: Text, ending: str) -> str | None:
     if re.match(r"\s*<(!doctype|html|\?xml)", first, re.IGNORECASE):
         raise ValueError("this is a web page or XML, not a matrix; a download may have failed")
     # A damaged header must not make these pass as tables, whose columns would be the indices.
-    if re.match(r"\s*%+\s*MatrixMarket", first, re.IGNORECASE):
+    if re.match(r"\W*%+\s*MatrixMarket", first, re.IGNORECASE):
         return "mtx"
     if re.fullmatch(r"\.(hb|rb|[rcpi][suhzr][ae])", ending):
         return "hb"

@@ -15,7 +15,9 @@ from optpc.io.triplet_signs import are_indices, could_be_entries, holds_a_diagon
 from optpc.spelling import option
 
 _UNNAMED = re.compile(r"|Unnamed: [0-9.]+")
-_COUNTER_NAME = re.compile(r"(?i)index|idx|id|level_[0-9]+|row[ _]?(id|no|num|number)|no\.?|#")
+_COUNTER_NAME = re.compile(
+    rf"(?i){_UNNAMED.pattern}|index|idx|id|level_[0-9]+|row[ _]?(id|no|num|number)|no\.?|#"
+)
 # So many rows count up by chance in no column. In the first, or under such a name, fewer do.
 _SURE_COUNT = 10
 

@@ -105,7 +105,7 @@ def _counts_from(cells: list[str]) -> int | None:
 
 def _numbered_header(rows: list[Row]) -> list[str] | None:
     """The header of a data frame whose columns are labelled by numbers."""
-    first, index = rows[0][1], [cells[0] for _, cells in rows[1:]]
+    first, index = rows[0][1], [cells[0].removesuffix(".0") for _, cells in rows[1:]]
     if not index or not all(index):
         return None
     below = filled_width(rows[1][1])

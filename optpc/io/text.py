@@ -30,6 +30,7 @@ _KEPT_BLOCKS = 3
 _HEAD_LINES = 1000
 _PADDING = re.compile(rb"\n[ \t,;|]*(?=[%#\r\n])")
 _CODE_FENCE = re.compile(rb"^[ \t]*```.*", re.MULTILINE)
+_COLOUR_CODE = re.compile(rb"\x1b\[[0-9;]*m")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -42,7 +43,7 @@ _LOOKALIKES = {
     **dict.fromkeys("\ufeff\u200b\u200e\u200f", ""),
     **dict.fromkeys("\u2028\u2029", "\n"),
     "\u2212": "-",
-    **{chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.+-"},  # Their full-width forms.
+    **{chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.+-()[]"},  # Full-width forms.
 }
 
 
@@ -206,6 +207,7 @@ def _normalized(data: bytes) -> bytes:
         for lookalike, plain in _LOOKALIKES.items():
             text = text.replace(lookalike, plain)
         data = text.encode()
+    data = _COLOUR_CODE.sub(b"", data) if b"\x1b" in data else data
     return _CODE_FENCE.sub(b"", data) if b"`" in data else data
 
 

@@ -118,7 +118,11 @@ def _starts_entries(line: str, brackets: bool) -> bool:
     if not brackets:
         return _has_data(line) and all(map(is_number, re.findall(r'[^\s,;|"]+', line)[:2]))
     entry = _bracketed(line) if _has_data(line) else None
-    return entry is not None and bool(_has_value(entry) or entry[1].strip())
+    if entry is not None and (_has_value(entry) or entry[1].strip()):
+        return True
+    # A damaged first entry must not pass for a title.
+    has_words = re.search(r"[^\W\d]{2}|[x×]", line)
+    return _has_data(line) and not has_words and len(re.findall("[0-9]+", line)) > 2
 
 
 def _read_words(preamble: Preamble, words: str) -> None:

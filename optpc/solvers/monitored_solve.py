@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any, TypeAlias, cast
 
 import numpy as np
+import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 from optpc.blocks import BlockDiagonal
@@ -23,6 +24,7 @@ from optpc.linalg.threads import single_blas_thread
 from optpc.matrices import StoredMatrix, from_entries
 from optpc.reductions.shift import shifted
 from optpc.scaling import BlockScaling, Scaling
+from optpc.spelling import option
 
 SOLVERS = {
     "cg": "CG",
@@ -90,8 +92,8 @@ class MonitoredSolve:
         fitting = [name for name, fits in applies.items() if fits]
         if solver not in ("auto", *fitting):
             raise ValueError(
-                f'{SOLVERS[solver]} does not apply to this matrix under side="{self.side}". '
-                f"Use {' or '.join(fitting)}."
+                f"{SOLVERS[solver]} does not apply to this matrix under "
+                f"{option('side', self.side)}. Use {' or '.join(fitting)}."
             )
         self.solver = fitting[0] if solver == "auto" else solver
 
@@ -150,8 +152,21 @@ class MonitoredSolve:
         rows = np.repeat(units[groups.order], np.repeat(groups.sizes, groups.sizes))
         return BlockDiagonal(groups, scaling.block_values / rows, triangular=True)
 
-    def run(self, scales: Scales, b: Array, tolerance: float, limit: int) -> ConvergenceHistory:
-        """Iterate from zero until the recomputed residual is `tolerance` times the first."""
+    def run(
+        self,
+        scales: Scales,
+        b: Array,
+        tolerance: float,
+        limit: int,
+        *,
+        signed: bool = False,
+        M: Any = None,
+    ) -> ConvergenceHistory:
+        """Iterate from zero until the recomputed residual is `tolerance` times the first.
+
+        If `signed`, BiCGStab gets a positive diagonal, as from Jacobi. M approximates the inverse
+        of the scaled matrix, or for the normal equations that of its smaller Gram matrix.
+        """
         W = None
         if isinstance(scales, BlockScaling):
             # Blocks would fill the matrix in, so the solver applies them, as it would for a user.
@@ -160,6 +175,11 @@ class MonitoredSolve:
         Bh = from_entries(B).adjoint.entries if self.solver == "cgnr" else None
         rhs = row * np.pad(b, (0, len(row) - len(b)))
         rhs = (rhs / (np.abs(rhs).max() or 1)).astype(np.result_type(B.dtype, rhs.dtype))
+        if signed and self.solver == "bicgstab":
+            phases = np.where(
+                B.diagonal() == 0, 1, B.diagonal().conj() * _reciprocal(abs(B.diagonal()))
+            )
+            B, rhs = sp.diags_array(phases) @ B, phases * rhs
         if self.least_squares:
             # As in Solver, the plain norm alone would overlook the unknowns of short columns.
             lengths = from_entries(B).column_norms()
@@ -183,7 +203,7 @@ class MonitoredSolve:
             if not tolerance < residuals[-1] < np.inf:
                 raise _FinishedError
 
-        operator, target, M = self._system_for_scipy(B, Bh, rhs, W)
+        operator, target, M = self._system_for_scipy(B, Bh, rhs, W, M)
         iterate = partial(getattr(sla, self.solver.removesuffix("nr")), M=M)
         with single_blas_thread(), np.errstate(all="ignore"), suppress(_FinishedError):
             began = time.perf_counter()
@@ -195,9 +215,9 @@ class MonitoredSolve:
         return ConvergenceHistory(residuals, residuals[-1] <= tolerance, seconds)
 
     def _system_for_scipy(
-        self, B: DenseOrSparse, Bh: DenseOrSparse, rhs: Array, W: BlockDiagonal | None
+        self, B: DenseOrSparse, Bh: DenseOrSparse, rhs: Array, W: BlockDiagonal | None, M: Any
     ) -> tuple[Any, Array, Any]:
-        """The operator, the right-hand side, and the preconditioner if there are blocks W."""
+        """The operator, the right-hand side, and the preconditioner from blocks W or from M."""
         n = B.shape[1]
 
         def square(product: Callable[[Array], Array]) -> Any:
@@ -208,14 +228,22 @@ class MonitoredSolve:
                 )
             return sla.LinearOperator((n, n), product, dtype=rhs.dtype)
 
-        if self.solver == "cgnr" and W is not None and self.side != "right":
-            # The rows are weighted, and for "symmetric" the columns too.
-            M = square(W.apply_gram) if self.side == "symmetric" else None
-            return square(lambda y: Bh @ W.apply_gram(B @ y)), Bh @ W.apply_gram(rhs), M
+        weigh_rows, precondition = None, None
+        if M is not None and self.solver == "cgnr" and M.shape[0] != n:
+            weigh_rows = M.matvec
+        elif M is not None:
+            precondition = M.matvec
+        elif W is not None and self.solver == "cgnr":
+            weigh_rows = W.apply_gram if self.side != "right" else None
+            precondition = W.apply_gram if self.side != "left" else None
+        elif W is not None:
+            precondition = {"left": W.apply_adjoint, "right": W.apply}.get(self.side, W.apply_gram)
+        if M is None or precondition is None or self.solver == "minres":
+            M = precondition and square(precondition)
+        if weigh_rows is not None:
+            return square(lambda y: Bh @ weigh_rows(B @ y)), Bh @ weigh_rows(rhs), M
         if self.solver == "cgnr":
-            return square(lambda y: Bh @ (B @ y)), Bh @ rhs, W and square(W.apply_gram)
-        one_half = W and {"left": W.apply_adjoint, "right": W.apply}.get(self.side)
-        M = W and square(one_half or W.apply_gram)
+            return square(lambda y: Bh @ (B @ y)), Bh @ rhs, M
         if self.solver == "minres" and rhs.dtype.kind == "c":
             return square(B.__matmul__), rhs.view(float), M
         return B, rhs, M

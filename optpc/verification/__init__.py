@@ -25,6 +25,7 @@ from optpc.reductions.posing.reduced import Reduced
 from optpc.reductions.posing.semidefinite import BaselineOnly
 from optpc.reductions.shift import shifted
 from optpc.scaling import ESTIMATED, BlockScaling, Scaling, percent
+from optpc.spelling import option
 from optpc.verification.blocks import block_bound, block_cond
 from optpc.verification.bound import MalformedError, proven_bound, singular_operator_bound
 
@@ -262,11 +263,11 @@ def _misfit(scaling: Scaling, shape: tuple[int, int]) -> str:
     if not all(np.isrealobj(s) and np.isfinite(s).all() and (s > 0).all() for s in (row, col)):
         return "a scale is not finite and positive"
     if scaling.side == "symmetric" and not np.array_equal(row, col):
-        return 'row differs from col, under side="symmetric"'
+        return f"row differs from col, under {option('side', 'symmetric')}"
     if scaling.side == "right" and (row != 1).any():
-        return 'the rows are scaled, under side="right"'
+        return f"the rows are scaled, under {option('side', 'right')}"
     if scaling.side == "left" and (col != 1).any():
-        return 'the columns are scaled, under side="left"'
+        return f"the columns are scaled, under {option('side', 'left')}"
     return ""
 
 

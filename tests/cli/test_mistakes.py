@@ -3,6 +3,7 @@
 import inspect
 import io
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -15,8 +16,8 @@ from hypothesis import strategies as st
 
 import optpc
 from optpc.cli import command, main
-from optpc.cli.console import Console
-from optpc.printable import quoted
+from optpc.cli.flags import flag_spelling
+from optpc.spelling import option
 
 
 @pytest.mark.parametrize(
@@ -137,13 +138,50 @@ def test_every_reader_keyword_is_a_flag():
         assert keywords <= {param.name for param in each.params}
 
 
-@given(st.text(max_size=40))
+@given(st.text(min_size=1, max_size=40))
 def test_a_hint_can_be_pasted_into_a_shell(name):
-    assert shlex.split(Console([]).with_flags(f"name={quoted(name)}")) == ["--name", name]
+    with flag_spelling():
+        assert shlex.split(option("name", name)) == ["--name", name]
 
 
-def test_only_hints_become_flags():
-    message = 'side=1.csv: "exclude=2" is text. Pass header=False, skip_rows=2 or damp=.'
-    assert Console(["side=1.csv"]).with_flags(message) == (
-        'side=1.csv: "exclude=2" is text. Pass --no-header, --skip-rows 2 or --damp.'
+def test_only_hints_become_flags(run):
+    Path("side=1.csv").write_text("a,b\nexclude=2,1\nx,2\n")
+    assert 'side=1.csv: column 1 ("a") is text ("exclude=2" on line 2). Pass --exclude 1' in (
+        run("scale", "side=1.csv").err
     )
+
+
+def test_hints_about_the_right_hand_side_name_its_own_flags(run):
+    np.save("a.npy", np.eye(3))
+    Path("b.txt").write_text("2019\n1.5\n2.5\n")
+    assert "Pass --rhs-header if it is a header, or --rhs-no-header" in (
+        run("solve", "a.npy", "b.txt").err
+    )
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "scale definite.mtx --sample 5",
+        "scale tall.mtx --sample 3",
+        "scale tall.mtx --sample most",
+        "scale tall.mtx --shift -1",
+        "scale square.mtx --side both --shift 1",
+        "scale square.mtx --side both --blocks 2",
+        "scale square.mtx --side symmetric",
+        "scale definite.mtx --blocks 0",
+        "scale definite.mtx --start blocks.npz",
+        "scale definite.mtx --time-limit 0",
+        "scale singular.mtx --blocks 2",
+        "compare tall.mtx --solver minres",
+        "solve definite.mtx definite.mtx --maxiter 1",
+        "solve definite.mtx definite.mtx --method fast",
+        "solve tall.mtx singular.mtx --maxiter 1 --rtol 0",
+        "solve definite.mtx definite.mtx --scaling blocks.npz --damp 1",
+    ],
+)
+def test_no_message_names_a_python_keyword(run, matrices, line):
+    optpc.optimal_scaling(matrices["definite"], blocks=2, method="jacobi").save("blocks.npz")
+    done = run(*line.split())
+    assert done.err
+    assert not re.search(r"\b[a-z_]{3,}=", done.err + done.out)

@@ -144,6 +144,7 @@ def test_text_as_people_save_it(read, name):
         ),
         *(text.encode("cp1252"), text.upper(), text.lower(), text.rstrip(), "\n" + text),
         *(text.replace(" ", "\t"), text.replace("e+", "D+"), text + "\x1a"),
+        *(f"Saved on 3 May\n\n{text}", f"```\n{text}```\n", f"\x1b[32m{text}\x1b[0m"),
     ]
     for spelling in spellings:
         assert_array_equal(read(spelling, return_rhs=False), A, err_msg=repr(spelling))

@@ -60,6 +60,11 @@ def test_a_column_that_may_be_an_index_is_kept_with_a_warning(read, text, doubt)
     assert read(text, columns="1-4").shape == (3, 4)
 
 
+def test_an_unnamed_counter_in_any_place(read):
+    with pytest.warns(optpc.ScalingWarning, match="column 3 only counts"):
+        read("a,b,\n1.5,2,0\n4,7,1\n")
+
+
 def test_an_index_that_may_be_data_is_left_out_with_a_warning(read):
     for text in (frame(("", "a,b,c"), "010"), frame(("", "a,b,c"), "123").replace(",", " ")):
         with pytest.warns(optpc.ScalingWarning, match='left out.*columns="1-4"'):

@@ -163,6 +163,7 @@ def test_repeated_positions_add_up(read):
         ("1,1,2\n2,2,\n3,3,1\n4,4,1\n", "line 2, column 3"),
         ("2 2 2\n0 0 1\n2 1 1\n", r"line 3: the position \(2, 1\) lies outside"),
         ("(1,1) 2\n(2,2) x\n(3,3) 1\n(4,4) 1\n", "line 2: expected"),
+        ("/1,1) 2\n(2,2) 1\n(3,3) 1\n(4,4) 1\n", "line 1: expected"),
         ("(1,1) 2,5\n(2,2) 3,5\n", 'decimal=","'),
         ("0,1,1,2\n1,1,2,3\n2,2,2,4\n", "count the lines"),
         ("1 1 1 1 1\n", "not 5 columns"),

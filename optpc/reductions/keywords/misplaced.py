@@ -27,8 +27,8 @@ def refuse_misplaced(A: Matrix, options: Options) -> None:
     has_rows = is_stream or isinstance(A, StoredMatrix)
     if options.sample is not None and not (has_rows and scales_short_side):
         raise ValueError(
-            f"sample= is for the stored rows of a tall A with {right}, or the columns of a "
-            f"wide one with {left}. Leave it out."
+            f"{option('sample')} is for the stored rows of a tall A with {right}, or the columns "
+            f"of a wide one with {left}. Leave it out."
         )
     if options.rhs is not None and (is_stream or options.sample is not None):
         raise ValueError("rhs= needs all rows of A at once. Pass A as one matrix, without sample=.")

@@ -48,8 +48,8 @@ def _scales(given: Any, length: int, kind: str, processes: Processes) -> Array:
         )
     if processes.any(scales.shape != (length,)):
         raise ValueError(
-            f"start= has {kind} scales of the shape {scales.shape}, and A has {length} {kind}s. "
-            "Start from the scaling of a matrix of the same size."
+            f"{option('start')} has {kind} scales of the shape {scales.shape}, and A has {length} "
+            f"{kind}s. Start from the scaling of a matrix of the same size."
         )
     if processes.any(not (np.isfinite(scales).all() and (scales > 0).all())):
         raise ValueError("start= has a scale that is not finite and positive. Pass one that is.")
