@@ -14,7 +14,6 @@ import numpy as np
 
 from optpc.blocks import checked_groups
 from optpc.certificate import SIDES, Side
-from optpc.methods import METHODS
 from optpc.scaling import BlockScaling, Step
 from optpc.spelling import option
 
@@ -70,6 +69,9 @@ class Options:
 
     def __post_init__(self) -> None:
         require_choice("side", self.side, SIDES)
+        # `Solver` uses the checks above, and seldom needs the methods, which are slow to import.
+        from optpc.methods import METHODS
+
         require_choice("method", self.method, METHODS)
         require_number("rtol", self.rtol, "a positive number, such as 0.01", lambda x: 0 < x < inf)
         self._check_objective()
