@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
@@ -115,13 +116,14 @@ def main():
     size = parser.parse_args().size
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
         builds = compiled_by("gcc", first), compiled_by("clang", second)
+    warnings.filterwarnings("ignore", "optpc's kernels are not compiled")
     print(f"{builds[0].instructions} instructions")
     for field, A, corner in matrices(size):
         harness.print_header(field, "GCC, ms", "Clang over GCC", "NumPy over GCC")
-        compiled, plain = least_seconds(A, corner, builds, 5), least_seconds(A, corner, [None], 1)
-        ratios = {name: np.append(t[1], plain[name]) / t[0] for name, t in compiled.items()}
+        seconds = least_seconds(A, corner, [*builds, None], 5)
+        ratios = {name: each[1:] / each[0] for name, each in seconds.items()}
         for name, row in ratios.items():
-            harness.print_row(name, 1e3 * compiled[name][0], *row)
+            harness.print_row(name, 1e3 * seconds[name][0], *row)
         means = map(harness.geometric_mean, np.transpose(list(ratios.values())))
         harness.print_row("geometric mean", "", *means)
 

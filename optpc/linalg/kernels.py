@@ -36,7 +36,7 @@ def _load(checkout: Path) -> Any:
 native: Any = _load(Path(__file__).parents[2])
 
 REMEDY = "Install GCC or Clang and Python's headers, and then optpc again; or install a wheel."
-# From about so many entries on, the kernels save a second or more of a set-up.
+# From about so many entries on, the kernels save a tenth of a second of even an easy set-up.
 _NOTICEABLE_ENTRIES = 100_000
 _has_warned = False
 
