@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg
 
 import optpc
 
@@ -45,6 +46,19 @@ def timed(function, *, repeats=1):
         result = function()
         best = min(best, time.perf_counter() - start)
     return result, best
+
+
+def jacobi_solve(A, diagonal, most_iterations=None):
+    """The iterations of SciPy's CG to 1e-8, and its seconds."""
+    b, inverse, steps = np.random.default_rng(0).standard_normal(len(diagonal)), 1 / diagonal, []
+    M = LinearOperator(A.shape, lambda x: inverse * x, dtype=float)
+    (_, info), seconds = timed(
+        lambda: cg(
+            A, b, M=M, rtol=1e-8, maxiter=most_iterations, callback=lambda _: steps.append(1)
+        )
+    )
+    assert most_iterations or info == 0
+    return len(steps), seconds
 
 
 def _resident_bytes(field):

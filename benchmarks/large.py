@@ -24,7 +24,7 @@ def main():
         costs.append(seconds / product)
         figures = scaling.cond_baseline, scaling.cond, seconds, costs[-1]
         harness.print_row(name, f"{A.shape[0]:,}", *figures)
-    print(f"\nGeometric mean: {harness.geometric_mean(costs):,.0f} products (target 4,000).")
+    print(f"\nGeometric mean: {harness.geometric_mean(costs):,.0f} products (target 1,200).")
 
 
 if __name__ == "__main__":

@@ -2,27 +2,11 @@
 
 import resource
 
-import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
-
 import optpc
 from benchmarks import harness
 from benchmarks.elements import poisson_operator
 
 TIMED_ITERATIONS = 40
-
-
-def jacobi_solve(A, diagonal, most_iterations=None):
-    """The iterations of SciPy's CG to 1e-8, and its seconds."""
-    b, inverse, steps = np.random.default_rng(0).standard_normal(len(diagonal)), 1 / diagonal, []
-    M = LinearOperator(A.shape, lambda x: inverse * x, dtype=float)
-    (_, info), seconds = harness.timed(
-        lambda: cg(
-            A, b, M=M, rtol=1e-8, maxiter=most_iterations, callback=lambda _: steps.append(1)
-        )
-    )
-    assert most_iterations or info == 0
-    return len(steps), seconds
 
 
 def main():
@@ -38,7 +22,7 @@ def main():
     )
     args = parser.parse_args()
     A, diagonal = poisson_operator(args.size, lumped=args.lumped)
-    done, seconds = jacobi_solve(A, diagonal, args.iterations and TIMED_ITERATIONS)
+    done, seconds = harness.jacobi_solve(A, diagonal, args.iterations and TIMED_ITERATIONS)
     iterations = args.iterations or done
     solve = seconds / done * iterations
     harness.print_header("n", "CG iterations", "seconds")

@@ -4,8 +4,6 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import cg
 
 import optpc
 from benchmarks import harness
@@ -22,10 +20,8 @@ def whole_set_up(unknowns):
     A = poisson(unknowns)
     n, stored = A.shape[0], A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
     scaling, memory = harness.with_peak_memory(lambda: optpc.optimal_scaling(A, rtol=0.05))
-    b, jacobi = np.random.default_rng(0).standard_normal(n), sp.diags_array(1 / A.diagonal())
-    (_, info), solve = harness.timed(lambda: cg(A, b, M=jacobi, rtol=1e-8))
+    solve = harness.jacobi_solve(A, A.diagonal())[1]
     assert scaling.converged
-    assert info == 0
     figures = scaling.cond_baseline, scaling.cond, f"{scaling.gap:.1%}", scaling.seconds
     allowed = 3 * stored + 150 * 8 * n
     return f"{n:,}", *figures, scaling.seconds / solve, (stored + memory) / allowed
@@ -42,7 +38,7 @@ def a_few_rounds(unknowns, length):
 
     def run():
         with suppress(TimedEnoughError):
-            optpc.optimal_scaling(A, rtol=0.05, callback=note)
+            optpc.optimal_scaling(A, rtol=0.01, callback=note)
 
     memory = harness.with_peak_memory(run)[1]
     return np.array([A.shape[0], np.diff(times).min(), memory])
@@ -59,7 +55,7 @@ def main():
     size = parser.parse_args().size
     harness.print_header(
         *("n", "Jacobi", "ours", "gap", "seconds"),
-        *("CG solves (target 30)", "memory / (3 A + 150 vectors)"),
+        *("CG solves (target 1)", "memory / (3 A + 150 vectors)"),
     )
     harness.print_row(*alone(whole_set_up, size))
     # A quarter of the size is the least that no longer fits in a cache.

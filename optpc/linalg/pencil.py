@@ -153,7 +153,7 @@ class Pencil:
         return direct, None
 
     def _lanczos(self, operator: Operator, scale: Array) -> Lanczos:
-        """All runs share a start: drawing one costs several steps, and no scale depends on it."""
+        """All runs share a start, which costs several steps to draw. No scale is made from it."""
         key = operator.lanczos_starts, operator.dtype
         if key not in self._starts:
             self._starts[key] = operator.lanczos_start(self._rng)

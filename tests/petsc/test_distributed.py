@@ -10,6 +10,7 @@ from petsc_support import WORLD, own, whole
 
 from optpc import ScalingWarning
 from optpc.linalg.kernels import native
+from optpc.linalg.lanczos import HIGH, LOW, Lanczos
 from optpc.optimize import optimize
 from optpc.options import Options
 from optpc.petsc.distributed import DistributedMatrix
@@ -72,6 +73,17 @@ def test_sweep_and_relax(dtype, monkeypatch):
     expected = 1.5 * source - 0.5 * old + 0.25 * (rhs - A @ source)
     np.testing.assert_allclose(whole(other), expected, **close)
     assert len(set(calls)) == 2
+
+
+@pytest.mark.parametrize("complex_entries", [False, True])
+def test_lanczos_finds_both_ends(complex_entries):
+    rng, rows = np.random.default_rng(0), own(40)
+    A = oracle.sparse_positive_definite(rng, 40, complex_entries=complex_entries).toarray()
+    scale = rng.uniform(0.5, 2, 40) * A.diagonal().real ** -0.5
+    lanczos = Lanczos(spread(A), scale[rows], MpiRanks(WORLD).generator(rng))
+    lanczos.advance(150)
+    ends = [lanczos.ritz_value(which) for which in (LOW, HIGH)]
+    np.testing.assert_allclose(ends, np.linalg.eigvalsh(scale[:, None] * A * scale)[[0, -1]], 1e-6)
 
 
 def test_each_rank_draws_its_own_numbers():
