@@ -18,7 +18,7 @@ import optpc
 from benchmarks import harness
 
 ITERATIONS = 20
-REPEATS = 31
+REPEATS = 15
 
 
 def assemble(cells):
@@ -58,7 +58,8 @@ def measure(cells, rounds):
         ksp.pc.setType(kind)
     # The rounds are to run out before the gap closes, and that warns.
     warnings.simplefilter("ignore", optpc.ScalingWarning)
-    context = OptimalPC(maxiter=rounds, method="low-rank")
+    keywords = {"maxiter": rounds, "method": "low-rank"}
+    context = OptimalPC(**keywords)
     solvers["python"].pc.setPythonContext(context)
     world.barrier()
     (_, set_up), memory = harness.with_peak_memory(lambda: harness.timed(solvers["python"].setUp))
@@ -69,6 +70,9 @@ def measure(cells, rounds):
         "round": np.median(np.diff([step.seconds for step in history])),
         "memory": memory,
     }
+    if world.size == 1:
+        S = sp.csr_array(A.getValuesCSR()[::-1], shape=A.getSize())
+        _, figures["scipy"] = harness.timed(lambda: optpc.OptimalPreconditioner(S, **keywords))
     times = {kind: [] for kind in solvers}
     for _ in range(REPEATS):
         for kind, ksp in solvers.items():
@@ -108,11 +112,14 @@ def main():
         harness.print_row(ranks, 1e3 * figures["jacobi"], figures["ratio"], "≤ 1.05")
     harness.print_header("", "1 rank", "2 ranks", "ratio", "target")
     for title, key, unit, target in (
-        (f"set-up with {arguments.rounds} rounds (s)", "set-up", 1, "≥ 1.5"),
+        (f"set-up with {arguments.rounds} rounds (s)", "set-up", 1, "≥ 1.7"),
         ("one round (s)", "round", 1, "≥ 1.5"),
         ("peak memory of the set-up, a rank (MB)", "memory", 1e6, "about 2"),
     ):
         harness.print_row(title, one[key] / unit, two[key] / unit, one[key] / two[key], target)
+    harness.print_header("", "PETSc, 1 rank", "SciPy, 1 thread", "ratio", "target")
+    ours, scipy = one["set-up"], one["scipy"]
+    harness.print_row("the same set-up (s)", ours, scipy, ours / scipy, "≤ 1.3")
 
 
 if __name__ == "__main__":

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from optpc.blocks import BlockDiagonal
-from optpc.blocks.algebra import hermitian_form
+from optpc.blocks.algebra import adjoints, blockwise, hermitian_form
 from optpc.linalg.arrays import Array, scale_rows
 from optpc.reductions.signs import jacobi_scales
 
@@ -101,7 +101,15 @@ def hermitian_root(W: BlockDiagonal) -> Preconditioner:
 
 def absolute_value(M: BlockDiagonal) -> Preconditioner:
     """The positive definite matrix that takes the place of an indefinite M under MINRES."""
-    return from_inverse(hermitian_form(M))
+
+    def absolute(stack: Array) -> Array:
+        # With a unit diagonal, the units of the unknowns do not matter.
+        scales = jacobi_scales(stack.diagonal(0, 1, 2))
+        units = scales[:, :, None] * scales[:, None]
+        vectors, values, _ = np.linalg.svd(units * stack)
+        return cast(Array, (vectors * values[:, None]) @ adjoints(vectors) / units)
+
+    return from_inverse(blockwise(absolute, M))
 
 
 def _copy(x: Array, out: Array) -> None:

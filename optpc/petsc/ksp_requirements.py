@@ -53,10 +53,7 @@ class Target:
     """Whether the KSP is not known yet."""
 
     def from_scaling(self, scaling: Scaling) -> Preconditioner:
-        # A KSP that needs a Hermitian M takes the signs of a negative definite matrix, if any.
-        signed = self.role == "inverse" or (
-            self.role == "hermitian" and scaling.side == "symmetric"
-        )
+        signed = self.role in ("inverse", "hermitian")
         return self._without_signs(scaling).after(scaling.phases if signed else None)
 
     def _without_signs(self, scaling: Scaling) -> Preconditioner:

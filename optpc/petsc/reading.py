@@ -148,9 +148,10 @@ def clear_constrained_columns(rows: DenseOrSparse, mat: Mat, ranks: Processes) -
     used, positions = np.unique(rows.indices, return_inverse=True)
     seen = PETSc.Vec().createSeq(len(used), comm=PETSc.COMM_SELF)
     wanted = PETSc.IS().createGeneral(used.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-    with destroying(PETSc.Scatter().create(marks, wanted, seen, None), marks) as (scatter, _):
+    scatter = PETSc.Scatter().create(marks, wanted, seen, None)
+    with destroying(scatter, marks, seen, wanted):
         scatter.scatter(marks, seen)
-    cleared = (seen.array_r != 0)[positions]
+        cleared = (seen.array_r != 0)[positions]
     cleared[rows.indptr[lone]] = False
     rows.data[cleared] = 0
     rows.eliminate_zeros()

@@ -144,15 +144,15 @@ def test_it_finds_blocks_that_pay(kind):
 @NEEDS_KERNELS
 def test_dirichlet_rows_whose_columns_were_left():
     A = sp.lil_array(coupled())
-    for i in range(0, 1200, 50):
-        A[i, max(i - 1, 0)] = A[i, i + 1] = 0
-    ksp = make_ksp("gmres", mat := to_mat(A), **AUTO)
+    for i in range(25, 1200, 50):
+        A[i, i - 1] = A[i, i + 1] = 0
+    ksp = make_ksp("gmres", mat := to_mat(A), **AUTO, pc_optpc_solves=5)
     assert_solves(ksp, A)
     assert ksp.getIterationNumber() < 0.5 * iterations("gmres", A, mat, **JACOBI)
     x, y = mat.createVecs()
-    x.array[:] = np.arange(1200)[own(1200)] % 50 != 0
+    x.array[:] = np.arange(1200)[own(1200)] % 50 != 25
     ksp.pc.apply(x, y)
-    assert not whole(y.array_r)[::50].any()
+    assert not whole(y.array_r)[25::50].any()
 
 
 @NEEDS_KERNELS
@@ -246,6 +246,17 @@ def test_minres_gets_a_positive_preconditioner(signs, blocks):
     ksp = make_ksp("minres", to_mat(A), context=AutoPC(blocks=blocks))
     assert_solves(ksp, A)
     assert np.linalg.eigvalsh(as_array(ksp.pc))[0] > 0
+
+
+def test_under_minres_the_units_of_the_unknowns_do_not_matter():
+    A = definite().toarray()
+    A -= 2 * np.diag(A.diagonal() * (np.arange(24) % 2))
+    units, found = np.outer(*[10.0 ** (np.arange(24) % 7 * 3)] * 2), []
+    for matrix in (A, units * A):
+        ksp = make_ksp("minres", to_mat(matrix), context=AutoPC(blocks=np.arange(24)[own(24)] // 3))
+        solve(ksp, np.zeros(24))
+        found.append(as_array(ksp.pc))
+    np.testing.assert_allclose(units * found[1], found[0], atol=1e-10)
 
 
 def changed_couplings(A):
