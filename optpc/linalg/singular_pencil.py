@@ -18,7 +18,7 @@ from optpc.linalg.arrays import Array
 from optpc.linalg.lanczos import Lanczos
 from optpc.linalg.operators import Operator
 from optpc.linalg.pencil import Pencil
-from optpc.linalg.subspace import Subspace
+from optpc.linalg.subspace import Projection, Subspace
 
 # An eigensolver can take a solve of this accuracy as exact.
 _ACCURACY = 1e-5
@@ -56,7 +56,7 @@ class SingularPencil(Pencil):
 
 
 class _Lifted(Operator):
-    """M + σ Z Zᴴ, such that S Z is an orthonormal basis of the null space of S M S.
+    """M plus what moves the zero eigenvalues of S M S to σ, where S is diag(scale).
 
     σ is the Rayleigh quotient of S M S for S times `probe`, which lies in the range of M.
     """
@@ -64,12 +64,11 @@ class _Lifted(Operator):
     def __init__(self, M: Operator, null: Subspace, probe: Array, scale: Array) -> None:
         super().__init__(M.rows, M.dtype, M.processes)
         self._M, self.lanczos_starts = M, M.lanczos_starts
-        self._directions = null.scaled(1 / scale).orthonormal().scaled(1 / scale)
+        self._projection = Projection(null, scale**-2.0)
         self._lift = M.energy(scale**2 * probe) / self.inner(scale * probe, scale * probe)
 
     def multiply(self, block: Array) -> Array:
-        along = self._directions.inner(block)
-        return self._directions.add_to(self._M.multiply(block), self._lift * along)
+        return self._projection.lift(self._M.multiply(block), block, self._lift)
 
 
 class _Solvable(_Lifted):
@@ -143,15 +142,12 @@ class _Refined(Operator):
 
 class _ProjectedInverse(Operator):
     """P G Pᴴ for a generalised inverse G, such that T P G Pᴴ T is the pseudo-inverse of
-    inv(T) M inv(T). P projects along the null space, with the weights T²."""
+    inv(T) M inv(T). P removes the null space, with the weights T² of T = diag(scale)."""
 
     def __init__(self, inverse: Operator, null: Subspace, scale: Array) -> None:
         super().__init__(inverse.rows, inverse.dtype, inverse.processes)
         self._inverse, self.lanczos_starts = inverse, inverse.lanczos_starts
-        moved = null.scaled(scale).orthonormal()
-        self._null, self._weighted = moved.scaled(1 / scale), moved.scaled(scale)
+        self._projection = Projection(null, scale**2)
 
     def multiply(self, block: Array) -> Array:
-        rhs = self._weighted.add_to(block.copy(), -self._null.inner(block))
-        solution = self._inverse.multiply(rhs)
-        return self._null.add_to(solution, -self._weighted.inner(solution))
+        return self._projection(self._inverse.multiply(self._projection.adjoint(block)))

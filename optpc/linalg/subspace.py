@@ -107,18 +107,7 @@ class Subspace:
 
     def removed_from(self, block: Array) -> Array:
         """The block less its orthogonal projection on the subspace."""
-        return self._less(block, self.inner(block))
-
-    def weighted_removal(self, weights: Array) -> Callable[[Array], Array]:
-        """`removed_from` for blocks, in the inner product with these weights on the rows."""
-        weighted = self.scaled(weights)
-        solve = _solver(weighted.inner(self.vectors))
-        return lambda block: self._less(block, solve(weighted.inner(block)))
-
-    def _less(self, block: Array, coefficients: Array) -> Array:
-        rest = empty_block(block.shape, coefficients.dtype)
-        rest[...] = block
-        return self.add_to(rest, -coefficients)
+        return self.add_to(_copy(block, self.vectors), -self.inner(block))
 
     def ritz_pairs(self, operator: Operator) -> tuple[Array, Subspace]:
         """The rising Ritz values on each piece, with inf for zero parts, and the Ritz vectors."""
@@ -155,6 +144,39 @@ class Subspace:
             unit = (rest[longest] / np.where(lengths > 0, lengths, 1)[:, None])[self.pieces]
             rest -= np.einsum("ij,ij->i", rest, unit.conj())[:, None] * unit
         return np.concatenate(pivots)
+
+
+class Projection:
+    """P = I - N inv(Nᴴ W N) Nᴴ W, which removes a subspace N in the inner product of the weights W.
+
+    The basis should be orthonormal, so that the Gram matrix is no worse than the weights.
+    """
+
+    def __init__(self, subspace: Subspace, weights: Array) -> None:
+        self._plain, self._weighted = subspace, subspace.scaled(weights)
+        self._solve = _solver(self._weighted.inner(subspace.vectors))
+
+    def __call__(self, block: Array) -> Array:
+        along = self._coefficients(self._weighted, block)
+        return self._plain.add_to(_copy(block, along), -along)
+
+    def adjoint(self, block: Array) -> Array:
+        along = self._coefficients(self._plain, block)
+        return self._weighted.add_to(_copy(block, along), -along)
+
+    def lift(self, image: Array, block: Array, amount: float) -> Array:
+        """image + amount W (I - P) block. It may be written over the image."""
+        return self._weighted.add_to(image, amount * self._coefficients(self._weighted, block))
+
+    def _coefficients(self, basis: Subspace, block: Array) -> Array:
+        products = basis.inner(block)
+        return self._solve(products) if block.ndim > 1 else self._solve(products[..., None])[..., 0]
+
+
+def _copy(block: Array, other: Array) -> Array:
+    copy = empty_block(block.shape, np.result_type(block, other))
+    copy[...] = block
+    return copy
 
 
 def _whitening(grams: Array) -> Array:

@@ -275,3 +275,16 @@ def test_hundreds_of_components_take_no_square_array(rng):
     tracemalloc.stop()
     assert (scaling.rank, scaling.converged) == (3500, True)
     assert peak < 400 * 8 * A.shape[0]
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.3, 1, 2]), st.sampled_from(["sparse", "operator"]))
+def test_the_cond_of_any_scaling_is_measured_with_its_own_null_space(seed, spread, kind):
+    rng = np.random.default_rng(seed)
+    A = sp.block_diag([gram(truss(rng, joints)) for joints in (6, 5, 9)], "csr")
+    given_as = A if kind == "sparse" else aslinearoperator(A)
+    scales = np.exp(spread * rng.standard_normal(40)) / np.sqrt(A.diagonal())
+    claimed = replace(scaled(given_as, method="jacobi"), row=scales, col=scales)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("optpc.verification._DENSE_FLOPS", 0)
+        measured = optpc.verify(given_as, claimed).cond
+    assert measured == pytest.approx(oracle.effective_cond(A, claimed, 31), rel=2e-3)

@@ -32,7 +32,7 @@ from optpc.linalg.arrays import Array
 from optpc.linalg.iterative import solve_columns
 from optpc.linalg.rows import mix_rows, row_squares
 from optpc.linalg.singular_pencil import SingularPencil
-from optpc.linalg.subspace import Subspace
+from optpc.linalg.subspace import Projection, Subspace
 from optpc.linalg.threads import single_blas_thread
 from optpc.matrices import Matrix, StoredMatrix
 from optpc.methods.support.run import Run
@@ -66,7 +66,7 @@ class SingularProblem(SemidefiniteProblem):
         return max(found.smallest, 0.0), found.largest, found.converged
 
     def inverse_iteration(self, diagonal: Array, guess: Array) -> Array:
-        outside = self.null.weighted_removal(diagonal)
+        outside = Projection(self.null, diagonal)
         rhs = outside(guess)
         guess = guess if self.pencil.is_factored else self.null.removed_from(guess)
         return outside(self.pencil.solve(mix_rows(diagonal, rhs, out=rhs), guess))
@@ -90,7 +90,7 @@ class SingularProblem(SemidefiniteProblem):
         high_energy, squares = M.inner(proof.high, image), row_squares(low)
         for _ in range(_WEISZFELD_STEPS_IN_A_ROUND):
             weights = self._weights(squares, lengths, self.tolerance / 10)
-            before, low = M.inner(weights, squares), self.null.weighted_removal(weights)(low)
+            before, low = M.inner(weights, squares), Projection(self.null, weights)(low)
             squares = row_squares(low)
             # The relative length of the step, by Pythagoras.
             step = sqrt(max(0.0, before / M.inner(weights, squares) - 1))
@@ -143,7 +143,7 @@ class SingularProblem(SemidefiniteProblem):
         # The sharper the corners, the shorter the steps near them.
         for step in range(int(3 / sqrt(smoothing))):
             weights = self._weights(row_squares(ahead), lengths, smoothing)
-            before, low = low, self.null.weighted_removal(weights)(ahead)
+            before, low = low, Projection(self.null, weights)(ahead)
             image = mix_rows(weights, low)
             excess = self._excess(image, lengths)
             if (promised := M.inner(image, low) ** 2 / (energy * excess)) > most:
