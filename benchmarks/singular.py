@@ -52,6 +52,13 @@ GRAPHS = {
 }
 
 
+def set_up(A):
+    """The scaling and its seconds. A short run is noisy, and counts with the best of three."""
+    scale = partial(optpc.optimal_scaling, A)
+    scaling, seconds = harness.timed(scale)
+    return scaling, min(seconds, harness.timed(scale, repeats=2)[1]) if seconds < 2.5 else seconds
+
+
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("graphs", nargs="*", default=list(GRAPHS))
@@ -62,8 +69,8 @@ def main():
     ratios = []
     for name in args.graphs:
         A = GRAPHS[name](args.nodes, np.random.default_rng(0))
-        pinned, pinned_seconds = harness.timed(partial(optpc.optimal_scaling, A[:-1, :-1]))
-        scaling, seconds = harness.timed(partial(optpc.optimal_scaling, A))
+        pinned, pinned_seconds = set_up(A[:-1, :-1])
+        scaling, seconds = set_up(A)
         assert pinned.converged
         assert scaling.converged
         assert scaling.rank == A.shape[0] - 1

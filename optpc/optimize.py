@@ -86,7 +86,8 @@ def optimal_scaling(
         Scale M + shift I, where M is A ("symmetric"), Aᴴ A ("right") or A Aᴴ ("left").
         "auto" is the least shift that keeps its condition number within 1e8.
     nullspace : array, optional
-        For a semidefinite A, a vector or columns that span its null space.
+        For "symmetric" or "right", a vector or columns that A maps to zero. They save the search
+        for the null space, if they span it.
     max_spread : float, optional
         On each side, the largest scale is at most this many times the smallest.
     diagonal : array, optional

@@ -159,9 +159,9 @@ class Options:
                 f"{option('shift')} has no meaning for {option('side', 'both')}. Shift A yourself, "
                 "or use another side."
             )
-        if self.nullspace is not None and self.side != "symmetric":
+        if self.nullspace is not None and self.side not in ("symmetric", "right"):
             raise ValueError(
-                f"nullspace= is for {option('side', 'symmetric')}. Leave it out: "
+                f'nullspace= is for {option("side", "symmetric")} and "right". Leave it out: '
                 f"{option('side', self.side)} finds the rank by itself."
             )
         if self.nullspace is not None and self.shift:

@@ -27,8 +27,8 @@ _FIRST_WIDTH = 2
 _MOST_STEPS, _STEPS_BETWEEN_CHECKS = 10_000, 25
 # Each vector costs CG a solve, and all of them together may cost this many products.
 _MOST_PRODUCTS = 100_000
-# What it may cost to make a basis orthonormal, which every round of the method does.
-_MOST_FLOPS = 5e9
+MOST_FLOPS = 5e9
+"""What the Gram matrix of a basis may cost. Each round of the low-rank method forms a few."""
 _COPIES = 8
 _MOST_INVERSE_STEPS = 12
 # Inverse iteration has converged once the null vectors turn by less than this angle.
@@ -82,7 +82,7 @@ class NullSearch:
     def _is_affordable(self, width: int, pieces: int) -> bool:
         M = self.M
         has_room = fits(_COPIES * M.dtype.itemsize * width * (M.rows + pieces * width))
-        if self._flops(width, pieces) > _MOST_FLOPS or M.processes.any(not has_room):
+        if self._flops(width, pieces) > MOST_FLOPS or M.processes.any(not has_room):
             return False
         if self._inverse is None:
             self._gives_way(width * self._steps)

@@ -164,6 +164,26 @@ def test_fixed_effects(rng, side, kind):
     assert_proven(A, scaled(given_as, side), 57, given_as=given_as)
 
 
+@pytest.mark.parametrize("as_operator", [False, True])
+def test_a_given_null_space_of_fixed_effects_saves_the_search(rng, as_operator, monkeypatch):
+    A, null = fixed_effects(rng, 400, 40, 12), np.repeat([1.0, -1.0], [40, 12])
+    with monkeypatch.context() as patch:
+        patch.delattr("optpc.linalg.null_search.NullSearch")
+        scaling = scaled(aslinearoperator(A) if as_operator else A, "right", nullspace=null)
+    assert_proven(A, scaling, 51)
+
+
+def test_a_wide_basis_is_narrowed_to_the_pieces_or_gets_the_baseline(rng, monkeypatch):
+    monkeypatch.setattr("optpc.linalg.null_search.MOST_FLOPS", 2e4)
+    pieces = sp.block_diag([graph(rng, 5, 40) for _ in range(20)], "csr")
+    assert_proven(pieces, scaled(pieces, nullspace=sp.kron(sp.eye_array(20), np.ones((5, 1)))), 80)
+    B = rng.standard_normal((30, 60))
+    scaling = scaled(gram(B), nullspace=np.linalg.svd(B)[2][30:].T)
+    assert (scaling.rank, scaling.method) == (30, "jacobi")
+    assert "null space is too large" in scaling.status
+    assert scaling.cond == pytest.approx(oracle.effective_cond(gram(B), scaling, 30), rel=2e-3)
+
+
 def test_tall_data_keep_a_certificate_for_their_columns(rng):
     A = fixed_effects(rng, 40_000, 20, 7).toarray()
     scaling = scaled(A, "right")

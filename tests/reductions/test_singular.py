@@ -4,6 +4,7 @@ import numpy as np
 import oracle
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator, cg
 
 import optpc
 from optpc.certificate import Certificate
@@ -135,6 +136,20 @@ def test_zero_rows_of_a_symmetric_matrix(rng):
     assert optpc.verify(A, scaling)
 
 
+@pytest.mark.filterwarnings("ignore::optpc.ScalingWarning")
+@pytest.mark.parametrize("make", [optpc.OptimalPreconditioner, optpc.AutoPreconditioner])
+@pytest.mark.parametrize("form", [sp.csr_array, oracle.dense, aslinearoperator])
+@pytest.mark.parametrize("side", [6, 25])
+def test_a_graph_with_an_isolated_node(rng, make, form, side):
+    A = sp.block_diag([oracle.diffusion(rng, side, side), [[0.0]], neumann(3)], "csr")
+    b = A @ rng.standard_normal(A.shape[0])
+    x, info = cg(A, b, M=(M := make(form(A))), rtol=1e-9, maxiter=1000)
+    assert info == 0
+    assert np.linalg.norm(b - A @ x) <= 1e-8 * np.linalg.norm(b)
+    if make is optpc.OptimalPreconditioner:
+        assert (M.scaling.rank, M.scaling.converged) == (A.shape[0] - 3, True)
+
+
 @pytest.mark.parametrize(
     ("nullspace", "message"),
     [(np.arange(6.0), "not in the null space"), (np.ones(5), "6 rows"), (np.zeros(6), "all zeros")],
@@ -147,7 +162,7 @@ def test_wrong_null_space(nullspace, message):
 @pytest.mark.parametrize("shape", [(30, 12), (12, 30)])
 def test_too_large_for_the_dense_path_gives_the_baseline(rng, shape, monkeypatch):
     monkeypatch.setattr(right, "svd_is_affordable", lambda *_: False)
-    monkeypatch.setattr("optpc.linalg.null_search._MOST_FLOPS", 0)
+    monkeypatch.setattr("optpc.linalg.null_search.MOST_FLOPS", 0)
     A = rng.standard_normal((shape[0], 8)) @ rng.standard_normal((8, shape[1]))
     scaling = warned_once(A, "right")
     unit = 1 / np.linalg.norm(A, axis=0)

@@ -8,14 +8,15 @@ from __future__ import annotations
 from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 from math import inf
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from optpc.certificate import Side
 from optpc.errors import NotPositiveDefiniteError
+from optpc.linalg import null_search
 from optpc.linalg.arrays import EPSILON, Array, scale_rows
-from optpc.linalg.null_search import NullSearch
 from optpc.linalg.semidefinite import nonzero_ritz_values
 from optpc.linalg.subspace import Subspace
 from optpc.linalg.threads import single_blas_thread
@@ -24,6 +25,7 @@ from optpc.matrices.base import GramMatrix, NeedsEntriesError
 from optpc.matrices.sparse import SparseMatrix
 from optpc.methods.support.run import Run
 from optpc.reductions.chain import Chain
+from optpc.reductions.keywords.hints import null_vectors
 from optpc.reductions.posing.reduced import (
     GRAM_NOISE,
     MOST_DEFINITE_COND,
@@ -49,9 +51,12 @@ _ROUNDING = 50 * EPSILON
 _RESIDUAL = 1e-10
 
 
-def given_null_space(M: Matrix, chain: Chain, nullspace: Array) -> Subspace:
-    """An orthonormal basis in the coordinates of M, checked to be mapped to zero."""
+def given_null_space(chain: Chain, given: Any) -> Subspace | None:
+    """`nullspace=` as an orthonormal basis for the chain's matrix, checked to be mapped to zero."""
     assert chain.units is not None
+    M, nullspace = chain.matrix, null_vectors(chain, given)
+    if nullspace is None:
+        return None
     vectors = scale_rows(1 / chain.units[1], nullspace)
     if M.dtype.kind != "c" and vectors.dtype.kind == "c":
         vectors = np.hstack([vectors.real, vectors.imag])
@@ -64,6 +69,12 @@ def given_null_space(M: Matrix, chain: Chain, nullspace: Array) -> Subspace:
             f"{residual:.2g}. Pass vectors that A maps to zero, or none."
         )
     return null
+
+
+def is_unwieldy(null: Subspace) -> bool:
+    """Whether the basis is too wide for the rounds of the low-rank method."""
+    rows = null.processes.sum(float(len(null.vectors)))
+    return bool(rows * null.width**2 > null_search.MOST_FLOPS)
 
 
 class NullSpaces:
@@ -82,7 +93,15 @@ class NullSpaces:
         self._floor = 0.0 if self._is_gram else highest_floor(chain)
 
     def given(self, null: Subspace) -> SingularProblem | None:
-        return self._posed(null)
+        """For side "symmetric" the user's word is enough that these directions count as zero."""
+        if self._pieces is not None and is_unwieldy(null):
+            # Piece by piece, the same space may take far fewer columns.
+            problem = self.found(beyond=null.dimension - 1)
+            if problem is not None:
+                return problem
+        with suppress(NotPositiveDefiniteError):
+            return self._checked(null) if self._is_gram else self._posed(null)
+        return None
 
     def constants(self) -> SingularProblem | None:
         """The user's constant vector on each piece, as for a Laplacian. One product tells."""
@@ -103,7 +122,7 @@ class NullSpaces:
         self._ask_for_entries()
         with suppress(NotPositiveDefiniteError), single_blas_thread():
             least_shift = M.epsilon if self._floor else SINGULAR_EIGENVALUE * self._largest
-            search = NullSearch(
+            search = null_search.NullSearch(
                 self._accurate,
                 self._pieces,
                 self._null_part,

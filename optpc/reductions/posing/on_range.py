@@ -12,11 +12,13 @@ from optpc.matrices import Matrix, StoredMatrix
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run, overridden
 from optpc.reductions.chain import Chain
 from optpc.reductions.deflate import MOST_RANK
+from optpc.reductions.posing.null_space import is_unwieldy
 from optpc.reductions.posing.range_certificate import bound_in_range, bound_on_range, less_dropped
 from optpc.reductions.posing.reduced import Reduced, rank_caveat
 from optpc.reductions.posing.semidefinite import BaselineOnly
 from optpc.reductions.posing.singular_problem import SingularProblem
 from optpc.rounding import rigorous_bound
+from optpc.spelling import option
 
 # The method only estimates its bound. If the proof falls short, it goes on to the next of these
 # shares of rtol.
@@ -49,6 +51,9 @@ class OnRange(BaselineOnly):
         self.caveat = rank_caveat(rank, full)
 
     def solve(self, method: str, run: Run) -> Candidate:
+        if method == "auto" and is_unwieldy(self.problem.null):
+            self.obstacle = f"the null space is too large for {option('method', method)}"
+            return super().solve(method, run)
         if method not in ("auto", "low-rank"):
             return super().solve(method, run)
         answer = self._by_low_rank(run)

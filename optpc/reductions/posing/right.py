@@ -27,7 +27,7 @@ from optpc.reductions.deflate import (
 )
 from optpc.reductions.keywords.hints import scaled_inverse
 from optpc.reductions.posing.dense import ReducedToDense
-from optpc.reductions.posing.null_space import NullSpaces
+from optpc.reductions.posing.null_space import NullSpaces, given_null_space
 from optpc.reductions.posing.on_range import OnRange
 from optpc.reductions.posing.range_certificate import ProvenInRange
 from optpc.reductions.posing.reduced import (
@@ -39,6 +39,7 @@ from optpc.reductions.posing.reduced import (
     definite_problem,
 )
 from optpc.reductions.posing.semidefinite import BaselineByKrylov
+from optpc.reductions.posing.singular_problem import SingularProblem
 from optpc.reductions.precision import highest_floor
 from optpc.reductions.transpose import take_adjoint
 from optpc.spelling import option
@@ -48,6 +49,7 @@ def pose_right(chain: Chain, options: Options, run: Run, *, in_range: bool) -> R
     """`in_range` asks for the certificate of the adjoint even if the columns are independent."""
     A = chain.matrix
     m, n = A.global_shape
+    given = given_null_space(chain, options.nullspace)
     if isinstance(A, StoredMatrix) and m < n:
         return _pose_wide(A, chain, options, run)
     subject = "this shape of matrix" if A.has_entries else "a LinearOperator or a shell"
@@ -58,13 +60,17 @@ def pose_right(chain: Chain, options: Options, run: Run, *, in_range: bool) -> R
     def independent(problem: OperatorProblem) -> Reduced:
         return (ProvenInRange if in_range else ReducedToOperator)(problem, chain)
 
+    def with_null_space(most: float = inf) -> SingularProblem | None:
+        spaces = NullSpaces(gram, "right", chain, run)
+        return (spaces.given(given) if given else None) or spaces.found(most=most)
+
     if not isinstance(A, StoredMatrix):
         _require_true_adjoint(A, gram, run)
         if m >= n and (
             problem := definite_problem(gram, "right", chain, run, most_cond=MOST_DEFINITE_COND)
         ):
             return independent(problem)
-        if singular := NullSpaces(gram, "right", chain, run).found():
+        if singular := with_null_space():
             return OnRange(singular, chain)
         return BaselineByKrylov(gram, "right", chain, run, A.noise)
 
@@ -79,7 +85,7 @@ def pose_right(chain: Chain, options: Options, run: Run, *, in_range: bool) -> R
         return DeflatedRight(gram, chain, triangular_factor(A.entries))
 
     most = nullity_for_dense(n, options) if can_factor else inf
-    singular = NullSpaces(gram, "right", chain, run).found(most=most) if most > 1 else None
+    singular = with_null_space(most) if most > 1 else None
     if singular and singular.null.dimension < most:
         is_complete = not (can_factor and _may_be_noise(singular, chain))
         if is_complete and singular.rounding(singular.baseline.cond) < allowed:

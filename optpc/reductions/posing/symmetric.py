@@ -13,7 +13,7 @@ from optpc.methods.support.run import Run
 from optpc.options import Options
 from optpc.reductions.chain import Chain
 from optpc.reductions.deflate import DeflatedSymmetric, nullity_for_dense
-from optpc.reductions.keywords.hints import null_vectors, scaled_inverse
+from optpc.reductions.keywords.hints import scaled_inverse
 from optpc.reductions.posing.null_space import NullSpaces, given_null_space
 from optpc.reductions.posing.on_range import OnRange
 from optpc.reductions.posing.reduced import (
@@ -35,8 +35,7 @@ def pose_symmetric(chain: Chain, options: Options, run: Run) -> Reduced:
     require_method(options.method, "symmetric", option("side", "symmetric"))
     M = chain.matrix.in_quickest_storage()
     M.approximate_inverse = scaled_inverse(chain, options.inverse)
-    nullspace = null_vectors(chain, options.nullspace)
-    given = None if nullspace is None else given_null_space(M, chain, nullspace)
+    given = given_null_space(chain, options.nullspace)
     nullity = 0 if given is None else given.dimension
     spaces = NullSpaces(M, "symmetric", chain, run)
     has_eigenvectors = (
