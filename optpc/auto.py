@@ -72,7 +72,7 @@ class AutoPreconditioner(LinearOperator):  # type: ignore[misc]
     >>> import numpy as np, optpc
     >>> from scipy.sparse.linalg import cg
     >>> A = np.kron(np.eye(50), [[1.0, 0.999], [0.999, 1.0]])
-    >>> M = optpc.AutoPreconditioner(A)
+    >>> M = optpc.AutoPreconditioner(A, solves=10)
     >>> M.blocks[:6].tolist()
     [0, 0, 1, 1, 2, 2]
     >>> x, info = cg(A, np.ones(100), M=M)
