@@ -50,6 +50,13 @@ class SparseMatrix(StoredMatrix):
         return super().with_entries(entries)
 
     def multiply(self, block: Array) -> Array:
+        if block.shape == self.shape[1:] and block.dtype == self.dtype and self._is_small:
+            # A solver's step on a small matrix takes no longer than the checks below.
+            image = np.empty(self.rows, self.dtype)
+            kernels.native.multiply(
+                self._double, np.ascontiguousarray(block), image, 1, 0, self.rows
+            )
+            return image
         if self.compiled and self.dtype.kind == "c" and not self.takes(block):
             block = block.astype(complex)
         if self.compiled and self.dtype.kind == "f" and block.dtype.kind == "c":
@@ -227,6 +234,11 @@ class SparseMatrix(StoredMatrix):
             cuts = [int(starts.searchsorted(starts[-1] * k // parts)) for k in range(1, parts)]
             self._row_ranges[width] = [0, *cuts, self.rows]
         return self._row_ranges[width]
+
+    @cached_property
+    def _is_small(self) -> bool:
+        """Whether the kernel multiplies one vector on one thread."""
+        return self.compiled and not self._is_threaded(1)
 
     def _is_threaded(self, width: int) -> bool:
         return len(self.row_ranges(width)) > 2

@@ -83,7 +83,7 @@ class StoredMatrix(Matrix):
     @cached_property
     def adjoint(self) -> StoredMatrix:
         flipped = adjoint(self.entries)
-        return self.with_entries(sp.csr_array(flipped) if sp.issparse(flipped) else flipped)
+        return self.with_entries(flipped.tocsr() if sp.issparse(flipped) else flipped)
 
     def restricted(self, rows: Array, columns: Array) -> StoredMatrix:
         part = self.entries if rows.all() else self.entries[rows]

@@ -31,16 +31,19 @@ class Columns:
 
     def __init__(self, A: Matrix) -> None:
         m = A.rows
-        along_ones = np.abs(A.multiply_adjoint(np.full(m, m**-0.5)))
+        self.offset_value = inf
+        """The least singular value that offsets leave to unit columns, if any has an offset."""
         if isinstance(A, StoredMatrix):
             self.lengths = _lengths(A)
-        else:
+            # A column with an offset has hardly any zeros.
+            if not isinstance(A, DenseMatrix) and 2 * np.diff(A.adjoint.entries.indptr).max() < m:
+                return
+        along_ones = np.abs(A.multiply_adjoint(np.full(m, m**-0.5)))
+        if not isinstance(A, StoredMatrix):
             probes = np.random.default_rng(0).standard_normal((_PROBES, m))
             images = [A.multiply_adjoint(probe - probe.mean()) for probe in probes]
             self.lengths = np.hypot(along_ones, norms(np.array(images)) / sqrt(_PROBES))
         level = np.flatnonzero(along_ones > sqrt(1 - _SMALL_VARIATION**2) * self.lengths)
-        self.offset_value = inf
-        """The least singular value that offsets leave to unit columns, if any has an offset."""
         if len(level) and m > 1:
             flattest = np.argsort(self.lengths[level] / along_ones[level], kind="stable")
             self.offset_value = _least_variation(A, level[flattest[:_MOST_OFFSET_COLUMNS]])

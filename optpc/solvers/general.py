@@ -1,4 +1,4 @@
-"""A square system that is not definite: a chain of methods, each for the columns that the last one left.
+"""A square system that is not definite: each method takes the columns that the last one left.
 
 A Hermitian matrix gets MINRES, and any other BiCGStab. Next comes CG on the normal equations,
 which cannot break down, but squares the condition number. GMRES, whose steps are dear, is last.

@@ -15,8 +15,9 @@ from optpc.solvers.general import General
 from optpc.solvers.systems import Definite, LeastSquares, MinimumNorm, Problem
 from optpc.spelling import option
 
-# Seeding a generator takes as long as several products with a matrix of this size.
-_KEPT_PROBE_LENGTH = 8192
+# Random numbers take as long as several products, so these are drawn once and repeated. Their
+# count is a prime, so that no grid falls in with it.
+_KEPT_PROBE_LENGTH = 8191
 # If an operator's longest row exceeds a quarter of its rows by this, the diagonal cannot wait.
 _UNEQUAL_ROWS = 1e4
 
@@ -47,16 +48,13 @@ def pose(A: Matrix, least_squares: bool | None, damp: float, diagonal: Any) -> P
 
 
 def _probes(length: int) -> Array:
-    return _kept_probes()[:length] if length <= _KEPT_PROBE_LENGTH else _new_probes(length)
-
-
-def _new_probes(length: int) -> Array:
-    return np.random.default_rng(0).uniform(-0.5, 0.5, (length, 2))
+    kept = _kept_probes()
+    return kept[:length] if length <= len(kept) else np.resize(kept, (length, 2))
 
 
 @cache
 def _kept_probes() -> Array:
-    return _new_probes(_KEPT_PROBE_LENGTH)
+    return np.random.default_rng(0).uniform(-0.5, 0.5, (_KEPT_PROBE_LENGTH, 2))
 
 
 def _without_diagonal(A: Matrix) -> Problem:

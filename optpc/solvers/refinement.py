@@ -99,6 +99,9 @@ def _refine(
         new_x += x[:, part]
         new_residuals, new_defect, new_sizes = _assess(system, rhs[:, part], new_x)
         iterations[part] += steps
+        if len(chosen) == count and (new_sizes <= limits).all():
+            x, residuals, sizes = new_x, new_residuals, new_sizes
+            break
         change = _change(sizes[:, part], new_sizes, limits[:, part])
         # CG lowers the error even while the residual rises, so a run that was cut short is kept.
         may_rise = (2 * steps > budget) & (not isinstance(system, General))
@@ -118,8 +121,6 @@ def _refine(
 
 def _change(before: Array, after: Array, limits: Array) -> Array:
     """For each column, the share of its defect that a round has left. Zero once it is solved."""
-    if (after <= limits).all():
-        return np.zeros(after.shape[1])
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         units = np.maximum(before, limits)
         worst = np.where(after <= limits, 0, after / units).max(axis=0)

@@ -29,6 +29,8 @@ Factor: TypeAlias = Array | BlockDiagonal
 
 def norm(vector: Array) -> float:
     """The 2-norm, without overflow or underflow."""
+    if 1e-280 < (square := np.vdot(vector, vector).real) < 1e280:
+        return sqrt(square)
     return float(sl.norm(vector, check_finite=False)) if vector.size else 0.0
 
 

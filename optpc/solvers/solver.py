@@ -238,7 +238,9 @@ class Solver:
         require_choice("method", method, METHODS)
         if maxiter is not None:
             whole = "a whole number"
-            require_number("maxiter", maxiter, whole, lambda x: isinstance(x, Integral) and x >= 0)
+            require_number(
+                "maxiter", maxiter, whole, lambda x: isinstance(x, Integral) and int(x) >= 0
+            )
         m, n = self.shape
         rhs, is_vector = as_columns(B, m, "b")
         start = None if x0 is None else arguments.as_start(x0, n, rhs.shape[1])
@@ -259,9 +261,7 @@ class Solver:
         # The first single solve is plain CG, so BLAS sees nothing but vectors.
         return self._columns_seen + columns > 1 or max(self.shape) > _LONGEST_UNTHREADED_VECTOR
 
-    def _work_through(
-        self, rhs: Any, start: Any, **settings: Any
-    ) -> tuple[Outcome, list[str]]:
+    def _work_through(self, rhs: Any, start: Any, **settings: Any) -> tuple[Outcome, list[str]]:
         count = rhs.shape[1]
         dtype = np.result_type(self._system.A.dtype, rhs.dtype, float if start is None else start)
         dtype = np.dtype(complex if dtype.kind == "c" else float)
@@ -297,9 +297,7 @@ class Solver:
             first, used = last, tried
         return outcome, list(used)
 
-    def _solve_block(
-        self, block: Array, guess: Array | None, settings: dict[str, Any]
-    ) -> Outcome:
+    def _solve_block(self, block: Array, guess: Array | None, settings: dict[str, Any]) -> Outcome:
         """Refine, and give the columns that stall to another problem, if one may do better."""
         outcome = self._refine(self._strategy, block, guess, settings)
         if outcome.converged.all():

@@ -145,6 +145,8 @@ def _variation(b: Array) -> float:
 
 def _typical_share(lengths: Array) -> float:
     """The length of a typical column, over the root mean square."""
+    if _USUAL_TERMS * lengths.min() >= lengths.max():
+        return 1.0
     lengths = lengths[lengths > 0]
     middle = (len(lengths) - 1) // 2
     return float(np.partition(lengths, middle)[middle]) * sqrt(len(lengths)) / norm(lengths)

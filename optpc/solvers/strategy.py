@@ -36,13 +36,14 @@ _WIDTH, _WIDTH_FOR_COSTLY_PRODUCTS = 32, 64
 _NARROWEST_BLOCK = 3
 _MOST_MODES, _MOST_CANDIDATES = 256, 640
 _BLOCK_BYTES, _CANDIDATE_BYTES = 64 << 20, 256 << 20
-_LEAST_EXPLORING_DEGREE, _MOST_DEGREE, _MOST_BLOCK_DEGREE = 13, 64, 128
+_LEAST_EXPLORING_DEGREE, _MOST_DEGREE, _MOST_DEGREE_WITH_BLOCKS = 13, 64, 128
 # Single precision cannot resolve a direction whose curvature is this far below the largest.
 _SINGLE_CURVATURE = 1e-7
 # However good the modes and the polynomial, a solve is rarely done in fewer steps.
 _FEWEST_BLOCK_STEPS, _FEWEST_CG_STEPS = 3, 8
-# A single solve turns to blocks only after so many steps, if twice as many seem to remain.
-_STEPS_BEFORE_BLOCKS = 50
+# A single solve turns to blocks only after so many steps, if as many seem to remain. They
+# cost about 50 to set up and to start anew with, which a solve that is nearly done would lose.
+_STEPS_BEFORE_BLOCKS = 120
 # The share of Chebyshev's steps that the optimal scaling typically saves.
 _OPTIMUM_SAVES = 0.15
 
@@ -215,7 +216,7 @@ class Strategy:
         costs = self._polynomial_costs
         if columns > 1:
             degree = 2 * self.costs.block_step(columns, modes) / costs.column_of(columns)
-            return min(degree, _MOST_BLOCK_DEGREE)
+            return min(degree, _MOST_DEGREE_WITH_BLOCKS if self.blocks else _MOST_DEGREE)
         deflating = min(costs.product, modes * len(self.scale))
         return min(2 * (costs.cg_step(modes) + deflating) / costs.polynomial_step(), _MOST_DEGREE)
 
@@ -311,7 +312,7 @@ class Strategy:
                 break
             # Starting anew loses what the steps so far have found of the spectrum.
             left = min(cg.steps_left(), budget - cg.steps, len(rhs))
-            if left > max(2 * _STEPS_BEFORE_BLOCKS, cg.steps / 2):
+            if left > max(_STEPS_BEFORE_BLOCKS, cg.steps / 2):
                 self._group(1, at_once=False)
                 if self.blocks:
                     rest = self._vector_cg(cg.residual, criterion, self.blocks.for_vector)

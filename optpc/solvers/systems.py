@@ -167,14 +167,15 @@ class Definite(System):
 
     def _take_diagonal(self, diagonal: Array) -> None:
         sizes = (diagonal if self._phases is None else self._phases * diagonal).real
-        if not sizes.min() > 0:
+        if not (least := sizes.min()) > 0:
             # An empty row, such as that of an isolated node, leaves M semidefinite.
             if self._M.nonempty_rows(np.random.default_rng(0))[~(sizes > 0)].any():
                 raise NotPositiveDefiniteError("its diagonal is not positive")
             sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-        self.diagonal, self.jacobi = diagonal, sizes**-0.5
+            least = sizes.min()
+        self.diagonal, self.jacobi = diagonal, 1 / np.sqrt(sizes)
         # Jacobi's scales on both sides would leave a penalty of 1e30 at 1e15.
-        self.measure_rows((self.jacobi / self.jacobi.max()) ** 2)
+        self.measure_rows(least / sizes)
 
     def first_guess(self, rhs: Array, start: Array | None) -> Array | None:
         if (known := self._dirichlet) is None or self.diagonal is None:

@@ -6,7 +6,7 @@ from math import inf, log
 
 import numpy as np
 
-from optpc.linalg.arrays import Array
+from optpc.linalg.arrays import Array, norms
 from optpc.linalg.cg import (
     NEGATIVE_CURVATURE,
     ZERO_CURVATURE,
@@ -90,6 +90,10 @@ class VectorCG:
             raise negative_curvature()
 
     def steps_left(self) -> float:
-        """A forecast from the rate so far."""
-        first, now = self._criterion.excess(np.column_stack([self._rhs, self.residual]))
-        return self.steps * log(max(now, 1)) / log(first / now) if 0 < now < first else inf
+        """A forecast from the rate so far, in whichever norm it has been the quicker."""
+        both = np.column_stack([self._rhs, self.residual])
+        (first, now), plain = self._criterion.excess(both), norms(both)
+        if now <= 1:
+            return 0.0
+        gain = max(first / now, plain[0] / plain[1])
+        return self.steps * log(now) / log(gain) if gain > 1 else inf

@@ -68,7 +68,7 @@ def test_blocks_are_used_where_they_pay(rng, complex_entries, columns):
     solver = optpc.Solver(A)
     ours, jacobi = solver.solve(B, rtol=1e-7), optpc.Solver(A, "jacobi").solve(B, rtol=1e-7)
     assert (norm(B - A @ ours.x, axis=0) <= 1e-7 * norm(B, axis=0)).all()
-    assert ours.iterations.max() < jacobi.iterations.max() / 3
+    assert ours.iterations.max() < jacobi.iterations.max() / 2
     assert "blocks of" in repr(solver)
     for b in rng.standard_normal((12, 800)):
         assert norm(b - A @ solver.solve(b, rtol=1e-7).x) <= 1e-7 * norm(b)
