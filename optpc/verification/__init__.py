@@ -227,7 +227,10 @@ def _without_confirmed_estimates(scaling: Scaling, cond: float, reduced: Reduced
     """A figure that was only claimed from below gives way to ours, unless it is above ours."""
     baseline = reduced.cond_baseline
     is_estimate = ESTIMATED in scaling.status
-    if is_estimate and scaling.cond <= cond * (1 if reduced.rank else _SCATTER):
+    # Past 1 / eps, two estimates can be any distance apart.
+    if is_estimate and (
+        cond * EPSILON > 1 or scaling.cond <= cond * (1 if reduced.rank else _SCATTER)
+    ):
         scaling = replace(scaling, cond=cond)
     is_measured = reduced.problem.baseline.converged
     most = baseline * (1 if is_measured else _SCATTER)
@@ -243,7 +246,8 @@ def _false_claims(scaling: Scaling, cond: float, baseline: float, bound: float) 
         ("cond_baseline", scaling.cond_baseline, baseline),
     ):
         tolerance = _COND_TOLERANCE + 10 * EPSILON * found
-        if not (abs(claim / found - 1) <= tolerance or (name != "cond" and tolerance > 1)):
+        is_close = claim == found or abs(claim / found - 1) <= tolerance
+        if not (is_close or (name != "cond" and tolerance > 1)):
             faults.append(f"{name} is reported as {claim:.6g}, and is {found:.6g}")
     if not scaling.lower_bound <= bound * (1 + _BOUND_TOLERANCE + 10 * EPSILON * bound):
         faults.append(

@@ -144,6 +144,14 @@ def test_a_long_chain_drifts_as_far_as_it_may(step):
         assert scaling.cond < 1.2 * (1 + entry) / (1 - entry)
 
 
+def test_a_chain_that_no_drift_can_mend_is_called_an_estimate():
+    A = sp.csr_array(sp.eye_array(1500) - 3 * sp.eye_array(1500, k=1))
+    with pytest.warns(optpc.ScalingWarning, match="1e100 apart.*estimate"):
+        scaling = optpc.optimal_scaling(A, "both")
+    assert scaling.cond > 1e100
+    assert optpc.verify(A, scaling)
+
+
 @pytest.mark.parametrize("is_reducible", [False, True])
 def test_max_spread_is_kept_and_still_gains(is_reducible):
     A = sp.csr_array(sp.tril(convection(10, 5))) if is_reducible else convection(10, 5)

@@ -36,10 +36,11 @@ def most_step_flops(run: Run) -> float:
 
 
 def most_lu_flops(run: Run) -> float:
-    if run.hurried or run.time_limit is None:
+    if run.time_limit is None:
         return _LU_FLOPS[run.hurried]
     seconds = _LU_SHARE * max(run.time_limit - run.seconds, 0)
-    return max(_LU_FLOPS[True], seconds / seconds_for(_LU_SLOWNESS))
+    most = seconds / seconds_for(_LU_SLOWNESS)
+    return min(most, _LU_FLOPS[True]) if run.hurried else most
 
 
 def hurried_rounds(A: Matrix, plan: Plan) -> int:

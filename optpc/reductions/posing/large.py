@@ -78,6 +78,8 @@ class ReducedToLarge(TwoScalings):
         problem = self.problem
         if obstacle := self._obstacle(method, run):
             answer = cheapest.solve(problem, run)
+            if run.out_of_time():
+                return replace(answer, reason=run.time_ran_out)
             return replace(answer, reason=f"{obstacle}, {cheapest.NOT_OPTIMAL}")
         if run.hurried:
             return self._solve_in_a_hurry(run)
