@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
@@ -19,6 +20,11 @@ def chebyshev_weights(low: float, high: float, degree: int) -> Array:
     return cast(Array, (1 + rate**2) * (1 + rate ** (2 * steps - 2)) / (1 + rate ** (2 * steps)))
 
 
+@lru_cache(maxsize=4)
+def _listed_weights(low: float, high: float, degree: int) -> tuple[float, ...]:
+    return tuple(chebyshev_weights(low, high, degree).tolist())
+
+
 def chebyshev(operator: Operator, rhs: Array, low: float, high: float, degree: int) -> Array:
     """`degree` Chebyshev steps from zero, for a spectrum in [low, high].
 
@@ -28,7 +34,7 @@ def chebyshev(operator: Operator, rhs: Array, low: float, high: float, degree: i
     current, other = empty_block(rhs.shape, rhs.dtype), empty_block(rhs.shape, rhs.dtype)
     np.divide(rhs, centre, out=current)
     other[...] = 0
-    for weight in chebyshev_weights(low, high, degree).tolist():
+    for weight in _listed_weights(low, high, degree):
         operator.relax(current, rhs, other, weight, weight / centre)
         current, other = other, current
     return current

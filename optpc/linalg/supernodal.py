@@ -42,7 +42,7 @@ def _real_form(matrix: DenseOrSparse) -> DenseOrSparse:
 
 def _starts(lengths: Array) -> Array:
     starts = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=starts[1:])
+    lengths.cumsum(out=starts[1:])
     return starts
 
 
@@ -57,14 +57,15 @@ class Elimination:
         numbers = np.arange(n, dtype=np.int32)
         place = np.empty_like(order)
         place[order] = numbers
-        supernodes = np.flatnonzero(begins)
-        lengths = np.diff(supernodes, append=n)
-        for k in np.flatnonzero(lengths > _WIDEST_PANEL).tolist():
-            begins[supernodes[k] : supernodes[k] + lengths[k] : _WIDEST_PANEL] = True
-        firsts = np.append(numbers[begins], np.int32(n))
-        self._widths = np.diff(firsts).astype(np.int64)
+        begins = np.append(begins, True)
+        firsts = begins.nonzero()[0]
+        if len(wide := (firsts[1:] - firsts[:-1] > _WIDEST_PANEL).nonzero()[0]):
+            for k in wide.tolist():
+                begins[firsts[k] : firsts[k + 1] : _WIDEST_PANEL] = True
+            firsts = begins.nonzero()[0]
+        self._widths, firsts = firsts[1:] - firsts[:-1], firsts.astype(np.int32)
         count = len(self._widths)
-        self._panels = count, order, place, firsts, np.repeat(numbers[:count], self._widths)
+        self._panels = count, order, place, firsts, numbers[:count].repeat(self._widths)
         self._heights = np.zeros(count, np.int32)
         kernels.native.count_rows(
             matrix, self._panels, self._heights, np.empty(2 * count, np.int32)

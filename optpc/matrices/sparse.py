@@ -157,9 +157,7 @@ class SparseMatrix(StoredMatrix):
             return super().lanczos(recurrence, steps)
         alphas, betas = np.empty((2, steps))
         state = recurrence.for_kernel, recurrence.norm, recurrence.previous_norm
-        done = kernels.native.lanczos_steps(
-            self._like(recurrence.current), *state, alphas, betas, steps
-        )
+        done = kernels.native.lanczos_steps(self._double, *state, alphas, betas, steps)
         for beta in betas[:done].tolist():
             recurrence.turn(beta)
         return alphas[:done], betas[:done]
@@ -169,6 +167,7 @@ class SparseMatrix(StoredMatrix):
         block = recurrence.current
         return (
             self.takes(block)
+            and block.dtype == self.dtype
             and block.nbytes == _VECTOR_BYTES * self.rows
             and self.shape == (len(block),) * 2
         )
@@ -176,24 +175,24 @@ class SparseMatrix(StoredMatrix):
     def lanczos_product(self, recurrence: Recurrence) -> float:
         if not self.fuses(recurrence):
             return super().lanczos_product(recurrence)
-        return self._half_step("lanczos_product", recurrence, recurrence.gain, recurrence.keep)
+        arguments = self._double, recurrence.for_kernel, recurrence.gain, recurrence.keep
+        over_ranges(kernels.native.lanczos_product, self._lanczos_ranges, *arguments)
+        return recurrence.total()
 
     def lanczos_shift(self, recurrence: Recurrence, alpha: float) -> float:
         if not self.fuses(recurrence):
             return super().lanczos_shift(recurrence, alpha)
-        return self._half_step("lanczos_shift", recurrence, alpha / recurrence.norm)
-
-    def _half_step(self, name: str, recurrence: Recurrence, *factors: float) -> float:
-        arguments = self._like(recurrence.current), recurrence.for_kernel, *factors
-        over_ranges(getattr(kernels.native, name), self._lanczos_ranges, *arguments)
+        # This half is light, so it takes many more rows to be worth a thread.
+        ranges = self._lanczos_ranges
+        if self.rows < _ENTRIES_PER_THREAD * (len(ranges) - 1):
+            ranges = [0, self.rows]
+        arguments = self._double, recurrence.for_kernel, alpha / recurrence.norm
+        over_ranges(kernels.native.lanczos_shift, ranges, *arguments)
         return recurrence.total()
 
     @cached_property
     def _lanczos_ranges(self) -> list[int]:
-        """A step wakes its threads twice, so each must have more to do than in a product."""
         edges = self.row_ranges(1)
-        if self.entries.nnz < 3 * _ENTRIES_PER_THREAD * (len(edges) - 1):
-            return [0, self.rows]
         return [*sorted({edge - edge % CHUNK for edge in edges[:-1]}), self.rows]
 
     def chebyshev_steps(self, rhs: Array, weights: Array, centre: float) -> Array:
