@@ -102,10 +102,12 @@ def _sparse_plan(matrix: DenseOrSparse, most_flops: float) -> Plan | None:
     counts = _column_counts(symmetric, order, limit)
     if counts is None or (on_diagonal := planned(counts, order, _PIVOT_THRESHOLD)) is None:
         return None
-    # The forecast for partial pivoting is a bound, which is typically twice the true fill.
-    pivoting = planned(_column_counts(_stars(pattern, order), order, on_diagonal.fill), order, 1)
-    if pivoting is not None:
-        return pivoting
+    # The forecast for partial pivoting is a bound, which is typically twice the true fill. Only
+    # the kernel can tell it for this order.
+    if kernels.native is not None:
+        bounds = _column_counts(_stars(pattern, order), order, on_diagonal.fill)
+        if (pivoting := planned(bounds, order, 1)) is not None:
+            return pivoting
     if _keeps_to_diagonal(inside, order, counts):
         return on_diagonal
     if (order := _colamd_order(pattern)) is None:
