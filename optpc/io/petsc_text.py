@@ -25,15 +25,17 @@ from optpc.io.triplets import with_symmetry
 from optpc.printable import quoted
 from optpc.spelling import option
 
-_OBJECT = re.compile(r"[ \t%]*(\w+) Object:", re.IGNORECASE)
+_OBJECT = re.compile(r"[ \t%]*(\w+)\s+Object:", re.IGNORECASE)
 SIGN = re.compile(
-    r"^[ \t%]*(?:(?:Mat|Vec)(?:rix|tor)? Object:|row 0:\s*(?:\(|row 1:)|zzz\s*=\s*\[)", re.M | re.I
+    r"^[ \t%]*(?:(?:Mat|Vec)(?:rix|tor)?[ \t]+Object:|row[ \t]+0:\s*(?:\(|row\s+1:)|zzz\s*=\s*\[)",
+    re.M | re.I,
 )
 _TYPE = re.compile(r"[\s%]*type[:=]\s*(\w+)")
 _SIZE = re.compile(r"[\s%]*size\s*=\s*([0-9]{1,18})\s+([0-9]{1,18})")
 _COUNT = re.compile(r"\s*zzz\s*=\s*zeros\(([0-9]{1,18}),")
 _OPENING = re.compile(r".*=\s*\[\s*")
 _ROW = re.compile(r"\s*row\s+([0-9]{1,18}):(.*)")
+_FIRST_ROW = re.compile(r"\s*row\s+0:")
 _PAIR = re.compile(r"\(([0-9]{1,18}),([^()]*)\)")
 _NUMBERS = re.compile(rf"\s*[+-]?{UNSIGNED}(?:\s*$|\s*[+-]|\s+(?:[0-9.]|nan|inf\b))")
 _PROCESS = re.compile(r"\s*process\s+\[[0-9]+\]\s*")
@@ -66,7 +68,7 @@ def _printed_objects(text: Text, options: ReadOptions) -> Iterator[_Printed]:
     for number, line in text.lines():
         line = line.lower()
         found = _OBJECT.match(line) if "object:" in line else None
-        restarts = line.lstrip().startswith("row 0:") and (current is None or current.lengths)
+        restarts = _FIRST_ROW.match(line) and (current is None or current.lengths)
         if found or restarts:
             yield from [current] if current and current.lengths else ()
             kind = found[1][:3].capitalize() if found else "Mat"

@@ -87,7 +87,9 @@ def read_preamble(text: Text, options: ReadOptions, last: float) -> Preamble | N
             preamble.sizes += map(int, re.findall("[0-9]+", re.split("[#%!]", line)[0]))
             preamble.size_line = preamble.end = number
         elif _starts_entries(line, preamble.brackets):
-            preamble.end = number - 1 if preamble.brackets else preamble.end
+            # What stands above a size line is a title, however many cells it has.
+            is_titled = is_alone and usual[1] == 3 and words and _is_title(words[-1], usual)
+            preamble.end = number - 1 if preamble.brackets or is_titled else preamble.end
             break
         else:
             words.append(line)
@@ -99,6 +101,11 @@ def read_preamble(text: Text, options: ReadOptions, last: float) -> Preamble | N
 
 def _has_data(line: str) -> bool:
     return line.lstrip()[0] not in "#%" and any(map(str.isdigit, line[:100]))
+
+
+def _is_title(line: str, usual: tuple[str, int]) -> bool:
+    cells = line.split(None if usual[0] == " " else usual[0])
+    return len(cells) == 2 and not _names_the_roles(line)
 
 
 def _names_the_roles(line: str) -> bool:

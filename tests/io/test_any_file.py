@@ -87,16 +87,24 @@ def problem_73(file, matrix=A):
 
 
 ENTRIES = [(i + 1, j + 1, A[i, j]) for j, i in zip(*A.T.nonzero(), strict=True)]
+LINES = "".join(f"{i} {j} {value:.8e}\n" for i, j, value in ENTRIES)
 TEXTS = {
-    "a.mtx": "%%MatrixMarket matrix coordinate real general\n% né\n3 3 5\n"
-    + "".join(f"{i} {j} {value:.8e}\n" for i, j, value in ENTRIES),
+    "a.mtx": "%%MatrixMarket matrix coordinate real general\n% né\n3 3 5\n" + LINES,
     "a.rua": "Né\n 3 1 1 1 0\nRUA 3 3 5 0\n(4I3) (5I3) (5E12.4)\n  1  3  4  6\n  1  3  2  1  3\n"
     + "".join(f"{value:12.4E}" for *_, value in ENTRIES)
     + "\n",
     "a.svm": "# né\n1 1:4 3:1.1\n2 2:2.3\n3 1:-1.7 3:3.9\n",
     "a.csv": "né,b,c\n4,0,1.1\n0,2.3,0\n-1.7,0,3.9\n",
+    "sized.txt": "# né\n3 3 5\n" + LINES,
+    "pairs.txt": "Né\n" + "".join(f"({i},{j}) {value}\n" for i, j, value in ENTRIES),
+    "octave.txt": "# né\n# name: A\n# type: sparse matrix\n# nnz: 5\n# rows: 3\n# columns: 3\n"
+    + LINES,
+    "view.txt": "Mat Object: né 1 MPI process\n  type: seqaij\n"
+    "row 0: (0, 4.)  (2, 1.1) \nrow 1: (1, 2.3) \nrow 2: (0, -1.7)  (2, 3.9) \n",
+    "view.m": f"%Mat Object: né\n% Size = 3 3 \nzzz = zeros(5,3);\nzzz = [\n{LINES}];\n",
     "a.txt": "Title\nné;b;c\n4;0;1,1\n0;2,3;0\n-1,7;0;3,9\n",
 }
+MAY_END_ANYWHERE = TEXTS.keys() - {"a.mtx", "a.rua"}
 MTX = TEXTS["a.mtx"].encode()
 PROBLEM = {"Problem": {"name": "a", "A": sp.csc_array(A), "b": B, "aux": {"c": np.eye(2)}}}
 FILES = {
@@ -150,7 +158,7 @@ def test_text_as_people_save_it(read, name):
         assert_array_equal(read(spelling, return_rhs=False), A, err_msg=repr(spelling))
 
 
-@pytest.mark.parametrize("name", sorted(FILES.keys() - {"a.svm", "a.csv", "a.txt"}))
+@pytest.mark.parametrize("name", sorted(FILES.keys() - MAY_END_ANYWHERE))
 def test_a_cut_at_any_byte_is_an_error(read, name):
     data = FILES[name].rstrip(b"\n") if name in TEXTS else FILES[name]
     for size in range(0, len(data), 1 if len(data) < 250 else 7):
