@@ -79,7 +79,7 @@ def read_preamble(text: Text, options: ReadOptions, last: float) -> Preamble | N
     preamble = Preamble(brackets=2 * len(found) > len(body))
     preamble.pairs = preamble.brackets and all(each[4] and each[5][:1] != "(" for each in found)
     usual = Counter(_form(line) for _, line in body).most_common(1)[0][0]
-    words = []
+    words: list[str] = []
     for (number, line), (_, below) in pairwise([*head, head[-1]]):
         require_no_common_factor(number, line)
         is_alone = _SIZE_LINE.fullmatch(line) and options.header is not False
