@@ -182,7 +182,7 @@ class Pencil:
         smallest = direct.ritz_value(LOW)
         if self.inverse is not None and self.is_factored:
             inverse = self._lanczos(self.inverse, 1 / scale)
-            inverse.advance(_FIRST_INVERSE_STEPS)
+            inverse.advance(_FIRST_STEPS // 3)
             smallest = 1 / inverse.ritz_value(HIGH)
         return Spectrum(smallest, direct.ritz_value(HIGH), converged=False)
 
