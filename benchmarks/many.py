@@ -96,7 +96,7 @@ def block(matrices, count):
         loop, ours = scipy_seconds(A, count), seconds(solver_block, A, B)
         gains.append(loop / ours)
         print_row(name, A.shape[0], loop, ours, gains[-1], seconds(direct, A, B))
-    print(f"\nGeometric mean: {geometric_mean(gains):.3g} times faster (target 10, aim 30).")
+    print(f"\nGeometric mean: {geometric_mean(gains):.3g} times faster (target 60).")
 
 
 def single(matrices, count):

@@ -14,7 +14,7 @@ from optpc.blocks.grouping import strongly_coupled
 from optpc.blocks.rows import Rows
 from optpc.linalg import kernels
 from optpc.linalg.arrays import Array, empty_block
-from optpc.linalg.cg import Preconditioner, negative_curvature
+from optpc.linalg.cg import Preconditioner
 from optpc.linalg.operators import Operator, ProductOperator
 from optpc.linalg.threads import over_ranges
 from optpc.matrices import Matrix, StoredMatrix
@@ -53,10 +53,9 @@ class BlockPreconditioner:
             inverse = _for_panels(rows, costs)
         else:
             inverse = choose(rows, solves=columns if at_once else 1, trials=False).inverse
-        if inverse is None or inverse.groups.largest <= 1:
+        # Whether M is indefinite, or only so singular that a block seems so, is left to CG.
+        if inverse is None or inverse.groups.largest <= 1 or inverse.indefinite:
             return None
-        if inverse.indefinite:
-            raise negative_curvature()
         return cls(M, inverse.blocks, inverts=not inverse.split)
 
     @property

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
-import scipy.linalg as sl
 
 from optpc.linalg.arrays import Array, adjoint
 from optpc.linalg.block_cg import whiten
@@ -55,7 +54,7 @@ class Deflation:
         # Without the shift, normalising a null vector in the norm of M would divide by zero.
         shifted = energies + _NULL * largest * gram
         inverse, _ = whiten(shifted, shifted.diagonal().real, _DEPENDENT)
-        reciprocals, vectors = sl.eigh(adjoint(inverse) @ gram @ inverse, driver="evd")
+        reciprocals, vectors = np.linalg.eigh(adjoint(inverse) @ gram @ inverse)
         usable = (reciprocals > 1 / below) & (reciprocals < 0.5 / (_NULL * largest))
         lowest = np.flatnonzero(usable)[::-1][:most]
         modes = span @ (inverse @ vectors[:, lowest])
