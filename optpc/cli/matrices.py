@@ -23,7 +23,7 @@ from optpc.reductions.symmetrize import MOST_ASYMMETRY
 from optpc.scaling import Scaling
 from optpc.side_choice import other_side, try_symmetric, why_symmetric
 
-# Scaling both sides takes dense steps of cubic cost: seconds up to this order, then minutes.
+# Beyond this order the commands scale the columns, which needs no LU factors and is quicker.
 _LARGEST_FOR_BOTH = 300
 
 
