@@ -149,6 +149,8 @@ class _Search:
         # Large blocks of an indefinite matrix are nearly singular by chance, and then do harm.
         while inverse.indefinite and best > sizes[0]:
             inverse = self._factor(best := max(best // 4, sizes[0]))
+        if self._has_dependent_columns(inverse):
+            return self._jacobi("A is rank-deficient, and blocks would lengthen the solution")
         if _is_unruly(inverse):
             return self._jacobi("A is not definite, and many blocks lack the signs of its diagonal")
         return Choice(
@@ -162,6 +164,9 @@ class _Search:
 
     def _jacobi(self, reason: str) -> Choice:
         return Choice(jacobi(self.diagonal, hermitian=self.kind["hermitian"]), reason)
+
+    def _has_dependent_columns(self, inverse: BlockJacobi) -> bool:
+        return bool(self.kind["least_squares"] and inverse.split and self.rows.shape[0] >= self.n)
 
     def _factor(self, size: int) -> BlockJacobi:
         if size == 1:
@@ -199,8 +204,12 @@ class _Search:
             self.rows, self.diagonal, self.kind["least_squares"], self.kind["shift"]
         )
         best, chosen = start, self._factor(start)
-        first = None if chosen.indefinite else solver.iterations(chosen, 20 * self.iterations)
-        if first is None:
+
+        def trial(inverse: BlockJacobi, limit: float) -> int | None:
+            is_bad = inverse.indefinite or self._has_dependent_columns(inverse)
+            return None if is_bad else solver.iterations(inverse, limit)
+
+        if (first := trial(chosen, 20 * self.iterations)) is None:
             return None
         counts, tried = {start: first}, {start}
 
@@ -216,7 +225,7 @@ class _Search:
                 return False
             tried.add(size)
             inverse = self._factor(size)
-            if inverse.indefinite or (found := solver.iterations(inverse, limit)) is None:
+            if (found := trial(inverse, limit)) is None:
                 return False
             best, chosen, counts[size] = size, inverse, found
             return True

@@ -33,7 +33,7 @@ class BlockPreconditioner:
     """`inverts` promises that P is the inverse of the diagonal blocks of M, the `operator`."""
 
     def __init__(self, operator: Operator, factor: BlockDiagonal, *, inverts: bool) -> None:
-        self._operator, self.factor, self._inverts = operator, factor, inverts
+        self._operator, self.factor, self.inverts = operator, factor, inverts
 
     @classmethod
     def given(cls, operator: Operator, factor: BlockDiagonal, scale: Array) -> BlockPreconditioner:
@@ -84,7 +84,7 @@ class BlockPreconditioner:
         is_even = groups.unknowns * groups.largest <= _MOST_PADDING * groups.offsets[-1]
         if not (isinstance(self._operator, PanelOperator) and is_even):
             return None
-        return BlockPanels(self._operator, self.factor, outside=self._inverts)
+        return BlockPanels(self._operator, self.factor, outside=self.inverts)
 
     def costs(self, without: Costs) -> Costs:
         M, panels = self._operator, self.panels

@@ -184,7 +184,8 @@ class Strategy:
             found = BlockPreconditioner.if_they_pay(
                 M, self.costs, epsilon, columns, at_once=at_once
             )
-            if found:
+            # A singular block has dependent columns, and would lead x far from the shortest.
+            if found and (found.inverts or self.system.side != "right"):
                 self._use(found)
 
     def _use(self, blocks: BlockPreconditioner) -> None:

@@ -105,3 +105,13 @@ def test_chebyshev_gains_what_the_blocks_promise(rng):
     assert (norm(B - A @ result.x, axis=0) <= 1e-6 * norm(B, axis=0)).all()
     assert solver.scaling.cond < solver.scaling.cond_baseline / 100
     assert result.iterations.max() < 15 * solver.scaling.cond**0.5
+
+
+def test_blocks_do_not_lengthen_the_solution_of_a_rank_deficient_fit(rng):
+    A, B = rng.standard_normal((150, 6)) @ rng.standard_normal((6, 12)), rng.random((150, 8))
+    lengths = np.linalg.norm(A, axis=0)
+    with_jacobi = np.linalg.lstsq(A / lengths, B, rcond=1e-10)[0] / lengths[:, None]
+    np.testing.assert_allclose(optpc.Solver(A).solve(B).x, with_jacobi, atol=1e-6)
+    M = optpc.AutoPreconditioner(A, least_squares=True)
+    np.testing.assert_allclose(optpc.lsqr(A, B[:, 0], M=M)[0], with_jacobi[:, 0], atol=1e-5)
+    assert "rank-deficient" in str(M)
