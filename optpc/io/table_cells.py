@@ -21,6 +21,7 @@ _COMPLEX = re.compile(
     rf"(?:([+-]?{UNSIGNED}) ?(?=[+-]))?(?:\+(?=-))?([+-]?) ?({UNSIGNED})(?:[ij]|im)",
     re.IGNORECASE | re.ASCII,
 )
+_IMAGINARY = re.compile(rf"\+?-?(?:[0-9]+,)?{UNSIGNED}(?:[ij]|im)", re.IGNORECASE | re.ASCII)
 _GROUPED = {
     mark: re.compile(
         rf"[+-]?[1-9][0-9]{{0,2}}([{other} '\u2019])[0-9]{{3}}(?:\1[0-9]{{3}})*(?:[{mark}][0-9]*)?"
@@ -54,6 +55,13 @@ def is_number(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     return cell.lower() not in GAPS and not is_number(cell)
+
+
+def are_complex_parts(cells: list[str]) -> bool:
+    """Whether real and imaginary numbers take turns, as when 4.5 -1.0i is split at its blank."""
+    if len(cells) % 2 or not all(map(_IMAGINARY.fullmatch, cells[1::2])):
+        return False
+    return all(to_float(cell.replace(",", ".")) is not None for cell in cells[::2])
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:

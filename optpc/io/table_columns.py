@@ -16,8 +16,15 @@ from optpc.io.contents import Array, listing
 from optpc.io.numerals import with_e_exponents
 from optpc.io.options import Columns, ReadOptions
 from optpc.io.plain_numbers import GrowingArray, arrow_pays, by_arrow, by_numpy
-from optpc.io.table_cells import GAPS, TRUTH_VALUES, decimal_mark, is_text, value_of
-from optpc.io.table_header import SAMPLE_CELLS, filled_width
+from optpc.io.table_cells import (
+    GAPS,
+    TRUTH_VALUES,
+    are_complex_parts,
+    decimal_mark,
+    is_text,
+    value_of,
+)
+from optpc.io.table_header import SAMPLE_CELLS, Row, filled_width
 from optpc.io.table_layout import Layout, find_layout, lines_in_all
 from optpc.io.text import Block, Text, require_whole_last_number
 from optpc.printable import quoted
@@ -211,6 +218,14 @@ class _BlockParser:
         return rows
 
 
+def _with_complex_parts_joined(rows: list[Row]) -> list[Row]:
+    """Cells such as 4.5 -1.0i. Without its sign, an imaginary part could well stand alone."""
+    for _, cells in rows:
+        if not (are_complex_parts(cells) and all(cell[0] in "+-" for cell in cells[1::2])):
+            return rows
+    return [(k, [a + b for a, b in zip(row[::2], row[1::2], strict=True)]) for k, row in rows]
+
+
 def _split_table(layout: Layout, options: ReadOptions) -> Table:
     rows, size = [], 0
     for row in layout.rows():
@@ -218,6 +233,8 @@ def _split_table(layout: Layout, options: ReadOptions) -> Table:
         size += 8 * len(row[1])
         options.require_size(size, "the table")
     names = layout.names or []
+    if layout.delimiter == " " and options.delimiter is None and not names:
+        rows = _with_complex_parts_joined(rows)
     usual = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
     # A delimiter at the end of the lines makes no column.
     width = max(min(usual, max(filled_width(cells) for _, cells in rows)), filled_width(names))

@@ -10,8 +10,15 @@ import numpy as np
 from optpc.errors import warn
 from optpc.io.contents import Array
 from optpc.io.options import ReadOptions
+from optpc.io.table_cells import are_complex_parts
 from optpc.io.table_columns import Table, numbers_of
-from optpc.io.triplet_signs import are_indices, could_be_entries, holds_a_diagonal, roles_of
+from optpc.io.triplet_signs import (
+    are_indices,
+    are_nodal_entries,
+    could_be_entries,
+    holds_a_diagonal,
+    roles_of,
+)
 from optpc.spelling import option
 
 _UNNAMED = re.compile(r"|Unnamed: [0-9.]+")
@@ -52,12 +59,14 @@ def warn_of_other_meanings(table: Table, columns: dict[int, Array], options: Rea
     """At most one warning about `columns`, which are those that were taken as the matrix."""
     is_open = options.format is None and options.target is None and not options.wants_rhs
     is_bare = not table.names and table.plain is not None and len(columns) == table.width
-    if is_open and (form := _sparse_form(table, columns, is_bare)):
+    if is_open and (form := _sparse_form(table, columns, is_bare) or _complex_form(table, columns)):
         warn(
             f"the file was read as a table, but {form}. If it is a table, pass "
             f"{option('format', 'table')}"
         )
-    elif not _warn_of_counters(table, columns) and is_bare:
+    elif (
+        not (_warn_of_counters(table, columns) or _warn_of_named_index(table, columns)) and is_bare
+    ):
         assert table.plain is not None
         if options.header is None and options.skip_rows is None:
             _warn_of_first_line(table, table.plain)
@@ -71,6 +80,12 @@ def _sparse_form(table: Table, columns: dict[int, Array], is_bare: bool) -> str 
             "its lines look like the row, column and value of a sparse matrix's entries. If they "
             f"are, pass {option('format', 'triplets')}"
         )
+    if len(columns) == 5 and are_nodal_entries(list(columns.values())[:4]):
+        return (
+            "its lines look like the node, degree of freedom, node, degree of freedom and value of "
+            "a sparse matrix's entries, as Abaqus lists them. If they are, write them as row, "
+            "column and value (in Abaqus, with FORMAT=COORDINATE)"
+        )
     if not is_bare or (numbers := table.plain) is None:
         return None
     remedy = "If they are, write one entry on each line, as row, column and value"
@@ -79,6 +94,20 @@ def _sparse_form(table: Table, columns: dict[int, Array], is_bare: bool) -> str 
     if 1 in numbers.shape and any(_is_compressed(numbers.ravel()[k:]) for k in range(4)):
         return f"its numbers look like the three arrays of a compressed sparse matrix. {remedy}"
     return None
+
+
+def _complex_form(table: Table, columns: dict[int, Array]) -> str | None:
+    if table.plain is not None or table.options.delimiter is not None:
+        return None
+    if [column.dtype.kind for column in columns.values()] != ["f", "c"] * (len(columns) // 2):
+        return None
+    rows = zip(*map(table.cells, columns), strict=True)
+    if not columns or not all(are_complex_parts(list(cells)) for cells in rows):
+        return None
+    return (
+        "its columns look like the real and imaginary parts of half as many. If they are, write "
+        "each number in one cell, as in 4.5+1.0i"
+    )
 
 
 def _is_compressed(numbers: Array) -> bool:
@@ -121,6 +150,16 @@ def _warn_of_counters(table: Table, columns: dict[int, Array]) -> bool:
             _warn_of_column(table, k, "seems only to label the rows")
             return True
     return False
+
+
+def _warn_of_named_index(table: Table, columns: dict[int, Array]) -> bool:
+    """pandas writes the name of an index, and then 0, 1, 2 for columns that have no names."""
+    count = table.names.index("0") if "0" in table.names else 0
+    labels, named = table.names[count:], [k for k in columns if k < count]
+    if not named or len(labels) < 2 or labels != [str(k) for k in range(len(labels))]:
+        return False
+    _warn_of_column(table, named[0], "has a name before 0, 1, ..., as a data frame's index has")
+    return True
 
 
 def _are_labels(column: Array) -> bool:

@@ -5,13 +5,16 @@ from __future__ import annotations
 import re
 from collections import Counter
 from itertools import pairwise
+from math import isfinite
 
 from optpc.errors import warn
-from optpc.io.table_cells import GAPS, LOST_NUMBER, TRUTH_VALUES, is_number, is_text
+from optpc.io.table_cells import GAPS, LOST_NUMBER, TRUTH_VALUES, is_number, is_text, value_of
 from optpc.printable import quoted
 from optpc.spelling import option
 
 SAMPLE_CELLS = 40
+# So many equal steps in a row of fractions are no accident.
+_SURE_STEPS = 4
 
 # A line's number, and its cells.
 Row = tuple[int, list[str]]
@@ -224,24 +227,61 @@ def _require_plain_first_row(rows: list[Row], numeric: list[int]) -> None:
 
 
 def _warn_of_numbers_as_names(rows: list[Row], numeric: list[int]) -> None:
-    """Years, wavelengths and the like: whole numbers in order, unlike the numbers below them."""
+    """Years, wavelengths and the like: numbers in order, unlike the numbers below them."""
     (number, cells), rest = rows[0], rows[1:]
     places = [k for k in numeric if k < len(cells) and cells[k]]
     labels = [cells[k] for k in places]
+    if finding := _whole_numbers_as_names(labels, rest, places):
+        _warn_of_header(number, finding)
+    elif _is_an_axis(labels, rest, places):
+        _warn_of_header(number, "holds evenly spaced numbers, as a header might")
+
+
+def _whole_numbers_as_names(labels: list[str], rest: list[Row], places: list[int]) -> str | None:
     below = [row[k] for _, row in rest for k in places if k < len(row)]
     below = [cell for cell in below if cell.lower() not in GAPS]
     if not below or not all(re.fullmatch(r"[0-9]{1,9}", label) for label in labels):
-        return
+        return None
     if labels and _are_years(labels):
         second = [rest[0][1][k] for k in places if k < len(rest[0][1])]
         if not _are_years(second):
-            _warn_of_header(number, "looks like a header of years")
+            return "looks like a header of years"
     elif len(labels) > 2 and _in_order(labels):
         evenly = len({int(b) - int(a) for a, b in pairwise(labels)}) == 1
         fractions = sum(not _is_whole(cell) for cell in below)
         is_long = evenly and len(labels) > 3 and len(rest) == len(labels)
         if is_long or (fractions == len(below) or (evenly and fractions and len(labels) > 3)):
-            _warn_of_header(number, "holds whole numbers in order, as a header might")
+            return "holds whole numbers in order, as a header might"
+    return None
+
+
+def _is_an_axis(labels: list[str], rest: list[Row], places: list[int]) -> bool:
+    """Whether the labels are evenly spaced, and most rows below them are not."""
+    axis = _real_values(labels)
+    if len(axis) < len(labels) or not _is_evenly_spaced(axis):
+        return False
+    below = [_real_values([row[k] for k in places if k < len(row)]) for _, row in rest]
+    below = [row for row in below if row]
+    if len(below) < 2 or 2 * sum(map(_is_evenly_spaced, below)) >= len(below):
+        return False
+    # A symmetric Toeplitz matrix can start so, and then does in its first column too.
+    if all(row[0] == label for row, label in zip(below, axis[1:], strict=False)):
+        return False
+    # A few numbers, or whole ones, are evenly spaced by chance, but then are of the others' size.
+    low, high = min(map(min, below)), max(map(max, below))
+    is_apart = max(min(axis) - high, low - max(axis)) > high - low
+    return is_apart or (len(axis) > _SURE_STEPS and not all(map(_is_whole, labels)))
+
+
+def _real_values(cells: list[str]) -> list[float]:
+    values = (value_of(cell, "," if "," in cell and "." not in cell else ".") for cell in cells)
+    return [value for value in values if isinstance(value, float) and isfinite(value)]
+
+
+def _is_evenly_spaced(values: list[float]) -> bool:
+    """To within the rounding of printed numbers."""
+    steps = [b - a for a, b in pairwise(values)]
+    return len(steps) > 1 and max(steps) - min(steps) < 0.01 * abs(steps[0])
 
 
 def _warn_of_header(number: int, finding: str) -> None:

@@ -19,7 +19,9 @@ from optpc.spelling import option
 
 _SAMPLE_ROWS = 60
 _DECLARED_DELIMITER = re.compile(r'(?i)"?sep=([,;|\t])"?[,;\t ]*')
-_COMMON_FACTOR = re.compile(r"\s*1\.0+e[+-][0-9]+\s+\*\s*")
+_COMMON_FACTOR = re.compile(
+    r"(?i)common scale factor|(?:^|[=:(#%]|[^\W\d],?\s)\s*1\.0+e[+-][0-9]+\s*\*(?!\*)"
+)
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _QUOTED = re.compile(r'"[^"]*"')
 _FORTRAN_REAL = r"[0-9]*\.[0-9]+(?:[ED][+-][0-9]{2,3})?"
@@ -86,10 +88,11 @@ def find_layout(text: Text, options: ReadOptions) -> Layout:
 
 
 def require_no_common_factor(number: int, line: str) -> None:
-    if _COMMON_FACTOR.fullmatch(line):
+    if ("*" in line or "factor" in line[:200].lower()) and _COMMON_FACTOR.search(line[:200]):
         raise ValueError(
-            f"line {number}: {quoted(line.strip())} is a factor of all numbers, as MATLAB and "
-            "Octave display them, with few digits. Save the matrix with save -v7 instead"
+            f"line {number}: {quoted(line.strip())} gives a factor of all numbers, as MATLAB and "
+            "Octave display them, with few digits. Save the matrix with save -v7 instead, or pass "
+            f"{option('skip_rows', number)} and multiply by the factor yourself"
         )
 
 

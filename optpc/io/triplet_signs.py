@@ -18,6 +18,7 @@ _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()
 _ENDING = re.compile(r"(?<=.)(indices|index|idx|ind|id|number|num|no|part|s)$")
 # Repeated positions are looked for among so many entries.
 _SAMPLE, _FEW_REPEATS = 100_000, 1.1
+_NODAL_SAMPLE = 5_000
 
 
 def roles_of(names: list[str]) -> dict[str, int]:
@@ -71,6 +72,23 @@ def could_be_entries(rows: Array, columns: Array) -> bool:
     is_covered = all(2 * count > span for count, span in zip(used, spans, strict=True))
     is_sorted = len(rows) >= 8 and max(used) < len(rows) and in_order(rows, columns)
     return min(used) > 1 and (is_covered or is_sorted)
+
+
+def are_nodal_entries(places: list[Array]) -> bool:
+    """Whether four columns are node, degree of freedom, node and degree of freedom."""
+    places = [column[:_NODAL_SAMPLE] for column in places]
+    # Abaqus gives its internal nodes negative numbers.
+    if not all(map(are_indices, [abs(places[0]), places[1], abs(places[2]), places[3]])):
+        return False
+    rows, columns = places[0] + 1j * places[1], places[2] + 1j * places[3]
+    (m, rows_at), (n, columns_at) = (
+        (len(used), at) for used, at in (np.unique(x, return_inverse=True) for x in (rows, columns))
+    )
+    # An experiment with four factors has every combination, or repeats some.
+    if min(m, n) < 3 or len(rows) > m * n - max(m, n) or _repeats(rows_at, columns_at) > 1:
+        return False
+    # The sample may end before the diagonal of its last row.
+    return bool(np.count_nonzero(rows == columns) >= max(3, 0.9 * min(m, n)))
 
 
 def in_order(rows: Array, columns: Array) -> bool:

@@ -57,6 +57,7 @@ def read(text: Text, options: ReadOptions) -> Contents:
     else:
         entries = _in_table(_table_below(text, preamble, options), options)
     _require_indices(entries)
+    entries = _without_uncounted_end_mark(entries, preamble, options)
     if not (preamble.sizes or preamble.shape or entries.named or options.header is False):
         entries = _take_size_line(entries, preamble, is_sure=True)
     if preamble.sizes and not _explain_sizes(preamble, entries) and preamble.size_line:
@@ -118,6 +119,7 @@ def _declared(table: Table, preamble: Preamble, options: ReadOptions) -> _Entrie
         return None
     if entries.values is None or not (are_indices(entries.rows) and are_indices(entries.columns)):
         return None
+    entries = _without_uncounted_end_mark(entries, preamble, options)
     if not (preamble.sizes or entries.named or options.header is False):
         entries = _take_size_line(entries, preamble, is_sure=False)
     sizes, count = preamble.sizes, len(entries.rows)
@@ -212,6 +214,27 @@ def _require_indices(entries: _Entries) -> None:
             )
 
 
+def _without_end_mark(entries: _Entries, preamble: Preamble, options: ReadOptions) -> _Entries:
+    """A list that counts from 1 may end in the line "0 0 0", which is no entry."""
+    rows, columns, values = entries.rows, entries.columns, entries.values
+    base = preamble.base if options.index_base is None else options.index_base
+    if base == 0 or values is None or len(rows) < 2 or rows[-1] or columns[-1] or values[-1]:
+        return entries
+    if not (rows[:-1].all() and columns[:-1].all()):
+        return entries
+    return replace(entries, rows=rows[:-1], columns=columns[:-1], values=values[:-1])
+
+
+def _without_uncounted_end_mark(
+    entries: _Entries, preamble: Preamble, options: ReadOptions
+) -> _Entries:
+    """A mark that the declared count includes has to stay until that count is checked."""
+    count, values = len(entries.rows), entries.values
+    in_first_line = not preamble.sizes and values is not None and values[0] == count - 1
+    is_counted = in_first_line or count in (preamble.count, *preamble.sizes[-1:])
+    return entries if is_counted else _without_end_mark(entries, preamble, options)
+
+
 def _take_size_line(entries: _Entries, preamble: Preamble, *, is_sure: bool) -> _Entries:
     """Move a first line "rows columns count", which looks like any entry, into the preamble."""
     if entries.values is None or len(entries.rows) < 2 or not are_indices(entries.values[:1]):
@@ -264,12 +287,13 @@ def _explain_sizes(preamble: Preamble, entries: _Entries) -> bool:
 
 
 def _assembled(entries: _Entries, preamble: Preamble, options: ReadOptions) -> Contents:
-    rows, columns, count = entries.rows, entries.columns, len(entries.rows)
-    if preamble.count not in (None, count):
+    if preamble.count not in (None, len(entries.rows)):
         raise ValueError(
             f"the file is truncated or damaged: it declares {preamble.count:,} entries, and there "
-            f"are {count:,}"
+            f"are {len(entries.rows):,}"
         )
+    entries = _without_end_mark(entries, preamble, options)
+    rows, columns, count = entries.rows, entries.columns, len(entries.rows)
     base = _first_index(entries, preamble, options)
     m, n = preamble.shape or (int(rows.max()) + 1 - base, int(columns.max()) + 1 - base)
     symmetry = options.symmetry or preamble.symmetry

@@ -112,3 +112,13 @@ def test_pandas_itself(save, rng):
             assert_array_equal(contents.matrix, table.to_numpy(float))
             assert contents.column_names == tuple(map(str, table.columns))
     assert_array_equal(read_system(save(unnamed.to_csv(index=False))).matrix, unnamed)
+
+
+@pytest.mark.parametrize("index", ["729", ["0.5", "0.1", "0.7"]])
+def test_a_named_index_before_numbered_columns(read, index):
+    text = frame(("node", "0,1,2"), index)
+    with pytest.warns(optpc.ScalingWarning, match="index.*exclude=1"):
+        assert read(text).shape == (3, 4)
+    assert_array_equal(read(text, exclude=1), DATA)
+    assert_array_equal(read(text, target="node"), DATA)
+    assert read(text, columns="1-4").shape == (3, 4)

@@ -227,6 +227,9 @@ def test_row_names_of_r_cost_no_row(read):
         ("7,4,1,0.5\n3,1,5,1\n9,0.5,1,4\n", "beside its first", {"format": "table"}),
         ("2019,2020\n1.5,2\n3,4\n", "header of years", {"header": False}),
         ("400,410,450\n0.1,0.2,0.4\n0.3,0.5,0.6\n", "in order", {"header": False}),
+        ("400.5,401.5,402.5\n4.5,1,0\n2,5,1\n", "evenly.*header=True", {"header": False}),
+        ("400,410,420\n4,1,0\n2,5,1\n", "evenly", {"header": False}),
+        ("0.1,0.2,0.3,0.4,0.5\n4,1,0,2,1\n2,5,1,0,3\n", "evenly", {"header": False}),
         ("1,0.5\n2,0.25\n3,7\n", "only counts the rows", {"columns": "1-2"}),
     ],
 )
@@ -235,3 +238,47 @@ def test_a_table_that_looks_like_something_else_is_read_with_a_warning(read, tex
     with pytest.warns(optpc.ScalingWarning, match=doubt):
         assert_array_equal(read(text), expected)
     assert_array_equal(read(text, **keywords), expected)
+
+
+@pytest.mark.parametrize(
+    "title", ["   1.0e+03 *", "K1 = 1.0e+03 *", "Stiffness 1.0e-04 *", "Common scale factor 1e+03"]
+)
+def test_a_common_factor_is_not_dropped(read, title):
+    text = f"A =\n{title}\n\n1.5 -2 3\n4 5.25 6000\n"
+    with pytest.raises(ValueError, match=r"factor of all.*skip_rows=2"):
+        read(text)
+    assert_array_equal(read(text, skip_rows=2), TABLE)
+
+
+def test_complex_numbers_with_a_blank_inside(read):
+    text = "4.5 -1.0i  2 +3e-1i\n0 +0i  -7 -2i\n"
+    assert_array_equal(read(text), [[4.5 - 1j, 2 + 0.3j], [0, -7 - 2j]])
+    apart = [[4.5, -1j, 2, 0.3j], [0, 0, -7, -2j]]
+    assert_array_equal(read(text, delimiter="space"), apart)
+    with pytest.warns(optpc.ScalingWarning, match='imaginary parts.*format="table"'):
+        assert_array_equal(read(text.replace("+", "")), apart)
+    assert_array_equal(read(text.replace("+", ""), format="table"), apart)
+    assert_array_equal(read("1 -2i\n3i 4\n"), [[1, -2j], [3j, 4]])
+
+
+@pytest.mark.parametrize("nodes", [3, 1500])
+@pytest.mark.parametrize("dofs", [1, 3])
+def test_a_list_by_nodes_and_degrees_of_freedom(read, nodes, dofs):
+    text = "".join(
+        f"{10 + i // dofs},{1 + i % dofs}, {10 + j // dofs},{1 + j % dofs}, {5.5 * (i == j) - 1}\n"
+        for i in range(nodes * dofs)
+        for j in range(max(i - 1, 0), i + 1)
+    )
+    with pytest.warns(optpc.ScalingWarning, match='Abaqus.*format="table"'):
+        read(text)
+    assert read(text, format="table").shape == (2 * nodes * dofs - 1, 5)
+
+
+def test_ordinary_tables_raise_no_doubt(read, rng):
+    x = np.arange(6) / 4
+    factors = np.indices((3, 2, 3, 2)).reshape(4, -1).T + 1
+    tables = [abs(x - x[:, None]) + 0.5, x + x[:, None] + 0.5, np.c_[factors, rng.random(36)]]
+    tables += [rng.integers(1, 6, (rows, 5)) for rows in (8, 30, 300)]
+    tables += [rng.standard_normal((9, width)).round(1) for width in (3, 4, 5, 6) * 5]
+    for table in tables:
+        assert_array_equal(read("".join(",".join(map(str, row)) + "\n" for row in table)), table)

@@ -196,3 +196,26 @@ def test_a_list_is_read_rightly_or_not_in_silence(save, size, line, top, manner)
         warnings.simplefilter("always")
         found = optpc.read_matrix(save(text))
     assert said or np.array_equal(sp.csr_array(found).toarray(), A)
+
+
+@pytest.mark.parametrize(
+    ("top", "line", "keywords"),
+    [
+        ("", "{} {} {}", {"format": "triplets"}),
+        ("", "{} {} {}", {"format": "triplets", "index_base": 1}),
+        ("i,j,v\n", "{},{},{}", {}),
+        ("4 4\n", "{} {} {}", {}),
+        ("4 4 9\n", "{} {} {}", {}),
+        ("4 4 10\n", "{} {} {}", {}),
+        ("", "({}, {}) {}", {}),
+    ],
+)
+def test_a_last_line_of_zeros_ends_a_list_counted_from_1(read, top, line, keywords):
+    assert_array_equal(read(top + listed(line) + line.format(0, 0, 0) + "\n", **keywords), K)
+
+
+def test_a_last_line_of_zeros_can_be_an_entry(read):
+    top, line = "i j v\n", "{} {} {}"
+    assert_array_equal(read(top + listed(line, 0) + "0 0 0\n"), K)
+    assert_array_equal(read(top + listed(line) + "0 0 0\n", index_base=0), np.pad(K, (1, 0)))
+    assert read(top + listed(line) + "0 0 2\n")[0, 0] == 2
