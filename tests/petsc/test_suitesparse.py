@@ -31,8 +31,8 @@ def test_within_two_percent_of_the_optimum(name, suitesparse):
     scales = sp.diags_array(scaling.col)
     cond = cond_of_definite(scales @ M @ scales) ** root
     U, V = scaling.certificate.low, scaling.certificate.high
-    least = np.min(np.sum(U**2, axis=1) / np.sum(V**2, axis=1))
-    assert cond <= 1.02 * (least * np.vdot(V, M @ V) / np.vdot(U, M @ U)) ** root
+    least = np.min(np.sum(abs(U) ** 2, axis=1) / np.sum(abs(V) ** 2, axis=1))
+    assert cond <= 1.02 * (least * np.vdot(V, M @ V).real / np.vdot(U, M @ U).real) ** root
     assert cond == pytest.approx(scaling.cond, rel=2e-3)
 
 
