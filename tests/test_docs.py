@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import optpc
+from optpc.linalg import kernels
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -71,6 +72,13 @@ def test_page(page):
         complete = run_page(page)
     if not complete:
         pytest.skip("some of its examples need an extra that is not installed")
+
+
+@pytest.mark.skipif(kernels.native is None, reason="one solve gets Jacobi without the kernels")
+def test_the_first_example_is_a_win(capsys):
+    exec(BLOCK.search(PAGES[0].read_text("utf-8"))[1], {})
+    jacobi, ours = map(int, capsys.readouterr().out.split())
+    assert ours < jacobi / 20
 
 
 def test_a_broken_example_fails(tmp_path):
