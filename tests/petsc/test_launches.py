@@ -79,10 +79,12 @@ def test_the_c_demo(tmp_path):
     config = petsc4py.get_config()
     home = Path(config["PETSC_DIR"])
     built, program = home / config["PETSC_ARCH"], tmp_path / "from_c"
+    # Debian gives each build's library a name of its own, and -lpetsc would find the real one.
+    library = min((built / "lib").glob("libpetsc*.so"))
     run(
         *(tool("mpicc"), ROOT / "demos" / "petsc_from_c.c", "-o", program),
         *(f"-I{home}/include", f"-I{built}/include", f"-L{built}/lib", f"-Wl,-rpath,{built}/lib"),
-        "-lpetsc",
+        f"-l{library.stem.removeprefix('lib')}",
     )
     options = "-n 15 -ksp_view -pc_type python -pc_python_type"
     command = program, "-python", *options.split()
