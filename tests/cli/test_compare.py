@@ -9,6 +9,7 @@ import optpc
 from optpc import gallery
 from optpc.cli.console import Console
 from optpc.cli.verdict import LABELS
+from optpc.linalg import kernels
 
 
 def test_counts_and_conds_are_scipys_and_numpys(run, rng):
@@ -89,7 +90,10 @@ def test_the_row_of_blocks_is_auto_preconditioners(run, rng):
     cg(A, b, M=optpc.AutoPreconditioner(A), rtol=1e-6, callback=steps.append)
     counts = {name: line["iterations"] for name, line in result["scalings"].items()}
     assert counts["blocks"] == pytest.approx(len(steps), abs=1)
-    assert counts["blocks"] < counts["jacobi"] / 2
+    if kernels.native is None:  # One solve then gets Jacobi.
+        assert counts["blocks"] == pytest.approx(counts["jacobi"], abs=1)
+    else:
+        assert counts["blocks"] < counts["jacobi"] / 2
 
 
 @pytest.mark.parametrize(

@@ -114,4 +114,4 @@ def test_blocks_do_not_lengthen_the_solution_of_a_rank_deficient_fit(rng):
     np.testing.assert_allclose(optpc.Solver(A).solve(B).x, with_jacobi, atol=1e-6)
     M = optpc.AutoPreconditioner(A, least_squares=True)
     np.testing.assert_allclose(optpc.lsqr(A, B[:, 0], M=M)[0], with_jacobi[:, 0], atol=1e-5)
-    assert "rank-deficient" in str(M)
+    assert ("rank-deficient" if kernels.native else "without the compiled kernels") in str(M)

@@ -3,12 +3,14 @@
 import pickle
 import subprocess
 import sys
+from inspect import getsource
 from pathlib import Path
 
 import numpy as np
 import oracle
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import optpc
 
@@ -17,9 +19,32 @@ OLD, NEW = (f"solver-0.1.0-{name}.pickle" for name in ("numpy-1.24", "numpy-2"))
 NEEDS_NUMPY_2 = pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 cannot read NumPy 2's")
 
 
+class Unpickler(pickle.Unpickler):
+    """One A is an operator of SciPy's own, which SciPy 1.18 cannot read from an older SciPy."""
+
+    def find_class(self, module, name):
+        return UsersOperator if name == "MatrixLinearOperator" else super().find_class(module, name)
+
+
+class UsersOperator:
+    def __setstate__(self, state):
+        self.A, self.shape, self.dtype = state["A"], state["shape"], state["dtype"]
+
+    def matvec(self, x):
+        return self.A @ x
+
+    def __reduce__(self):
+        return aslinearoperator, (self.A,)
+
+
+def load(name):
+    with (DATA / name).open("rb") as file:
+        return Unpickler(file).load()
+
+
 @pytest.mark.parametrize("file", [OLD, pytest.param(NEW, marks=NEEDS_NUMPY_2)])
 def test_the_solvers_of_release_0_1_0(rng, file):
-    cases = pickle.loads((DATA / file).read_bytes())
+    cases = load(file)
     assert len(cases) == 8
     for name, case in cases.items():
         A, damp = oracle.dense(case["A"]), 0.5 * (name == "damped")
@@ -33,7 +58,8 @@ def test_the_solvers_of_release_0_1_0(rng, file):
 
 
 def test_they_open_before_optpc_is_imported():
-    program = f"import pickle; print(pickle.load(open({str(DATA / OLD)!r}, 'rb'))['wide']['used'])"
+    loading = f"print(Unpickler(open({str(DATA / OLD)!r}, 'rb')).load()['wide']['used'])"
+    program = "\n".join(["import pickle", *map(getsource, (Unpickler, UsersOperator)), loading])
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert "4 x 12 matrix, minimum norm" in done.stdout, done.stderr
 
