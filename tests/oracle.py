@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 
 def dense(A):
@@ -82,3 +83,14 @@ def effective_cond(A, scaling, rank):
     """The condition number of the scaled matrix over its `rank` largest singular values."""
     values = np.linalg.svd(scaling.row[:, None] * dense(A) * scaling.col, compute_uv=False)
     return values[0] / values[rank - 1]
+
+
+def counted(A):
+    """A as an operator, and the list of the columns in each product with it."""
+    widths = []
+
+    def multiply(block):
+        widths.append(block.size // len(block))
+        return A @ block
+
+    return LinearOperator(A.shape, multiply, matmat=multiply, dtype=A.dtype), widths

@@ -134,20 +134,9 @@ def test_bad_input(A, options, message):
         optpc.optimal_scaling(A, **options)
 
 
-def counted(A):
-    """A as an operator, and the list of the columns in each product with it."""
-    widths = []
-
-    def multiply(block):
-        widths.append(block.size // len(block))
-        return A @ block
-
-    return LinearOperator(A.shape, multiply, matmat=multiply, dtype=A.dtype), widths
-
-
 def test_a_smooth_low_end_costs_about_as_many_products_as_measuring_it():
     A = oracle.laplacian(80, 80)
-    operator, widths = counted(A)
+    operator, widths = oracle.counted(A)
     optpc.optimal_scaling(operator, diagonal=A.diagonal(), method="jacobi")
     measuring = sum(widths)
     widths.clear()
@@ -166,7 +155,7 @@ def test_a_low_end_that_is_not_smooth_is_found_all_the_same(rng, phase):
     B = sp.block_diag([oracle.laplacian(56, 56)] * 2)
     signs = sp.diags_array(phase ** rng.integers(0, 4, 6272) * rng.choice([-1.0, 1.0], 6272))
     A = sp.csr_array(signs.conj() @ B @ signs)
-    scaling = optpc.optimal_scaling(counted(A)[0], diagonal=A.diagonal().real, rtol=0.02)
+    scaling = optpc.optimal_scaling(oracle.counted(A)[0], diagonal=A.diagonal().real, rtol=0.02)
     optimum = np.tan(np.pi / 114) ** -2
     assert scaling.converged
     assert scaling.lower_bound <= optimum == pytest.approx(scaling.cond, rel=2e-3)

@@ -29,17 +29,6 @@ def assert_solved(A, B, result, rtol):
     assert result.converged.all()
 
 
-def counting(A):
-    """A as an operator, and a list that gets the width of each product."""
-    widths = []
-
-    def product(X):
-        widths.append(X.size // len(X))
-        return A @ X
-
-    return LinearOperator(A.shape, product, matmat=product, dtype=A.dtype), widths
-
-
 def jacobi_steps(A, b, rtol):
     steps = []
     cg(A, b, M=sp.diags_array(1 / A.diagonal()), rtol=rtol, callback=steps.append)
@@ -166,7 +155,7 @@ def test_chebyshev_refuses_a_singular_matrix():
 
 def test_one_vector_costs_the_products_of_jacobi_cg(rng):
     A, b = oracle.sparse_positive_definite(rng, 500), rng.standard_normal(500)
-    operator, widths = counting(A)
+    operator, widths = oracle.counted(A)
     optpc.Solver(operator, diagonal=A.diagonal()).solve(b, rtol=1e-6)
     assert sum(widths) <= 1.05 * jacobi_steps(A, b, 1e-6) + 3
 
@@ -183,7 +172,7 @@ def test_earlier_solves_shorten_later_ones(rng, stored):
 
 def test_a_block_needs_few_products_for_each_column(rng):
     A, B = oracle.laplacian(800), rng.standard_normal((800, 128))
-    operator, widths = counting(A)
+    operator, widths = oracle.counted(A)
     assert_solved(A, B, optpc.Solver(operator, diagonal=A.diagonal()).solve(B, rtol=1e-6), 1e-6)
     assert sum(widths) / 128 < jacobi_steps(A, B[:, 0], 1e-6) / 10
 
