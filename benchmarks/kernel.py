@@ -1,23 +1,22 @@
 """The fused kernel beside SciPy's A @ V with NumPy's renormalising, and beside the memory bus."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from benchmarks import harness
 from benchmarks.elements import poisson
 from optpc.linalg.arrays import LANES, empty_block
-from optpc.linalg.threads import over_ranges, thread_count
+from optpc.linalg.threads import thread_count
 from optpc.matrices.sparse import SparseMatrix
 
 
 def bandwidth():
     """Bytes a second read from an array far larger than any cache, on all cores."""
     data = np.ones(1 << 26, np.int64)
-    edges = np.linspace(0, len(data), thread_count() + 1).astype(int)
-
-    def read():
-        over_ranges(lambda begin, end: data[begin:end].max(), edges)
-
-    return data.nbytes / harness.timed(read, repeats=7)[1]
+    parts = np.array_split(data, thread_count())
+    with ThreadPoolExecutor(len(parts)) as pool:
+        return data.nbytes / harness.timed(lambda: list(pool.map(np.max, parts)), repeats=7)[1]
 
 
 def plain_sweep(A, V, radii):

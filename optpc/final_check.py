@@ -10,7 +10,6 @@ import numpy as np
 
 from optpc import methods
 from optpc.certificate import MIRRORED
-from optpc.linalg.threads import single_blas_thread
 from optpc.matrices import StoredMatrix
 from optpc.methods.iterations.objective import Outcome
 from optpc.methods.support.run import CAPPED, ROUNDING, STALLED, Candidate, Run
@@ -32,7 +31,7 @@ def _measured(problem: Problem, candidate: Candidate, to_beat: float) -> Candida
     if candidate.spectrum is not None:
         return candidate
     if isinstance(problem, OperatorProblem) and to_beat < inf:
-        with single_blas_thread():
+        with problem.single_blas_thread():
             spectrum = problem.measure(candidate.col, give_up_above=to_beat)
     else:
         spectrum = problem.spectrum(candidate.row, candidate.col)
@@ -165,11 +164,12 @@ def _less_rounding(reduced: Reduced, result: Candidate, bound: float, options: O
     return min(bound, rigorous_bound(A, side, result.certificate, enough))
 
 
-@single_blas_thread()
 def proven_scaling(reduced: Reduced, answer: Candidate, options: Options, run: Run) -> Scaling:
-    proven, bound = (answer, 1.0) if answer.certificate is None else reduced.prove(answer, run)
-    result = for_the_user(reduced, proven, options, run)
-    fields = figures(reduced, answer, _less_rounding(reduced, result, bound, options), options, run)
+    with reduced.problem.single_blas_thread():
+        proven, bound = (answer, 1.0) if answer.certificate is None else reduced.prove(answer, run)
+        result = for_the_user(reduced, proven, options, run)
+        bound = _less_rounding(reduced, result, bound, options)
+        fields = figures(reduced, answer, bound, options, run)
     return Scaling(row=result.row, col=result.col, certificate=result.certificate, **fields)
 
 

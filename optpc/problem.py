@@ -7,6 +7,7 @@ baseline, so that scales of one mean Jacobi. `optpc.reductions` brings user inpu
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from math import inf
 from typing import Any
@@ -16,7 +17,7 @@ import scipy.linalg as sl
 
 from optpc.certificate import Certificate, Side, lower_bound
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.arrays import EPSILON, Array
+from optpc.linalg.arrays import EPSILON, LANES, Array
 from optpc.linalg.dense import FactoredOperator, cholesky
 from optpc.linalg.operators import ALONE, Operator, Processes
 from optpc.linalg.pencil import Deadline, Pencil, Spectrum, no_deadline
@@ -27,6 +28,8 @@ from optpc.linalg.threads import single_blas_thread
 _ALWAYS_DENSE = 100
 # Up to this size it is quicker where many digits of a cluster are wanted.
 _DENSE_FOR_MANY_DIGITS = 3000
+# OpenBLAS takes an inner product of this length on one thread.
+_UNTHREADED_ENTRIES = 10_000
 
 
 class Problem(ABC):
@@ -41,6 +44,8 @@ class Problem(ABC):
     processes: Processes = ALONE
     baseline: Spectrum
     """The spectrum with scales of one."""
+    _is_slight = False
+    """Whether BLAS sees only vectors that it would not split over threads anyway."""
 
     @property
     def power(self) -> int:
@@ -58,6 +63,10 @@ class Problem(ABC):
     def rounding(self, cond: float) -> float:
         """The relative error that double precision leaves in a condition number this large."""
         return EPSILON * (cond + 8)
+
+    def single_blas_thread(self) -> AbstractContextManager[None]:
+        """For work on thin blocks. Setting the limit costs as much as ten small products."""
+        return nullcontext() if self._is_slight else single_blas_thread()
 
 
 class OperatorProblem(Problem):
@@ -82,7 +91,9 @@ class OperatorProblem(Problem):
         self.pencil = Pencil(operator, rng)
         self.tolerance = min(1e-3, rtol / 10)
         """How far an eigenvalue of M can lie beyond the one that we report."""
-        with single_blas_thread():
+        is_short = operator.has_single_precision and LANES * self.size <= _UNTHREADED_ENTRIES
+        self._is_slight = is_short and side == "symmetric" and not self._is_measured_densely
+        with self.single_blas_thread():
             self.baseline = self.measure(np.ones(operator.rows), out_of_time=out_of_time)
         if self.rounding(self.baseline.cond) > 0.25:
             raise NotPositiveDefiniteError("it is singular to working precision")
@@ -99,6 +110,11 @@ class OperatorProblem(Problem):
             return self.operator.factor
         return cholesky(self.gram)
 
+    @property
+    def _is_measured_densely(self) -> bool:
+        limit = _ALWAYS_DENSE if self.tolerance > 5e-6 else _DENSE_FOR_MANY_DIGITS
+        return self.size <= limit and self.processes.count == 1
+
     def measure(
         self,
         col: Array,
@@ -108,8 +124,7 @@ class OperatorProblem(Problem):
         out_of_time: Deadline = no_deadline,
     ) -> Spectrum:
         """`spectrum`, but it may stop unconverged: see `Pencil.measure`."""
-        dense_limit = _ALWAYS_DENSE if self.tolerance > 5e-6 else _DENSE_FOR_MANY_DIGITS
-        dense = self.size <= dense_limit and self.processes.count == 1
+        dense = self._is_measured_densely
         # Even then Lanczos goes first: it prepares the pencil's solves, and gives up cheaply.
         rough = 1e-2 if give_up_above == inf or self.size <= _ALWAYS_DENSE else 1e-5
         ends = self.pencil.measure(
@@ -126,12 +141,14 @@ class OperatorProblem(Problem):
         return Spectrum(max(ends.smallest, 0) ** root, ends.largest**root, ends.converged)
 
     def spectrum(self, row: Array, col: Array) -> Spectrum:
-        with single_blas_thread():
+        with self.single_blas_thread():
             return self.measure(col)
 
-    def inverse_iteration(self, diagonal: Array, guess: Array) -> Array:
-        """A step towards the lowest eigenvectors of the pencil (M, diag(diagonal))."""
-        return self.pencil.solve(mix_rows(diagonal, guess), guess)
+    def inverse_iteration(self, diagonal: Array, guess: Array) -> tuple[Array, float]:
+        """A step U towards the lowest eigenvectors of (M, diag(diagonal)), and tr(Uᴴ M U)."""
+        rhs, operator = mix_rows(diagonal, guess), self.operator
+        low = self.pencil.solve(rhs, guess)
+        return low, operator.inner(low, rhs) if self.pencil.is_factored else operator.energy(low)
 
     def round_bound(self, proof: Certificate, low_energy: float) -> float:
         """The bound on the cond of M from blocks with equal row norms, given tr(Uᴴ M U)."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ctypes import addressof, c_char
 from math import prod
 from typing import Any, TypeAlias, cast
 
@@ -21,14 +22,15 @@ _CACHE_LINE = 64
 _ENTRIES_IN_A_ROW_BLOCK = 1 << 21
 
 
+def aligned_block(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Like `numpy.empty`, but it starts on a cache line, so no row straddles two."""
+    raw = np.empty(np.dtype(dtype).itemsize * prod(shape) + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, raw, -addressof(c_char.from_buffer(raw.data)) % _CACHE_LINE)
+
+
 def empty_block(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Like `numpy.empty`, but large blocks start on a cache line, so no row straddles two."""
-    size = np.dtype(dtype).itemsize * prod(shape)
-    if size < 1 << 16:
-        return np.empty(shape, dtype)
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
-    skip = -raw.ctypes.data % _CACHE_LINE
-    return raw[skip : skip + size].view(dtype).reshape(shape)
+    """An `aligned_block`, unless it is too small for a few passes over it to repay that."""
+    return np.empty(shape, dtype) if prod(shape) < 1 << 13 else aligned_block(shape, dtype)
 
 
 def densified(matrix: DenseOrSparse) -> Array:

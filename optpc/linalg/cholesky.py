@@ -62,7 +62,7 @@ def _as_csc(matrix: DenseOrSparse) -> DenseOrSparse:
 
 def _dense_rows(matrix: DenseOrSparse) -> Array:
     """The rows that would make minimum degree take quadratic time."""
-    return cast(Array, np.diff(matrix.indptr) > dense_row_length(matrix.shape[0]))
+    return cast(Array, np.diff(matrix.indptr) > dense_row_length(matrix.shape[0], matrix.nnz))
 
 
 def minimum_degree_order(matrix: DenseOrSparse) -> Array | None:

@@ -13,16 +13,14 @@ from optpc.linalg.cg import ConjugateGradients
 from optpc.linalg.operators import Operator
 
 
+@lru_cache(maxsize=4)
 def chebyshev_weights(low: float, high: float, degree: int) -> Array:
     """The weights of the three-term recurrence of `chebyshev`, from the second step on."""
     rate = (high**0.5 - low**0.5) / (high**0.5 + low**0.5)
     steps = np.arange(2, degree + 1)
-    return cast(Array, (1 + rate**2) * (1 + rate ** (2 * steps - 2)) / (1 + rate ** (2 * steps)))
-
-
-@lru_cache(maxsize=4)
-def _listed_weights(low: float, high: float, degree: int) -> tuple[float, ...]:
-    return tuple(chebyshev_weights(low, high, degree).tolist())
+    weights = (1 + rate**2) * (1 + rate ** (2 * steps - 2)) / (1 + rate ** (2 * steps))
+    weights.flags.writeable = False
+    return cast(Array, weights)
 
 
 def chebyshev(operator: Operator, rhs: Array, low: float, high: float, degree: int) -> Array:
@@ -33,11 +31,9 @@ def chebyshev(operator: Operator, rhs: Array, low: float, high: float, degree: i
     centre = (high + low) / 2
     current, other = empty_block(rhs.shape, rhs.dtype), empty_block(rhs.shape, rhs.dtype)
     np.divide(rhs, centre, out=current)
-    other[...] = 0
-    for weight in _listed_weights(low, high, degree):
-        operator.relax(current, rhs, other, weight, weight / centre)
-        current, other = other, current
-    return current
+    other.fill(0)
+    weights = chebyshev_weights(low, high, degree)
+    return operator.relaxations(current, rhs, other, weights, 1 / centre)
 
 
 def solve_columns(operator: Operator, rhs: Array, *, steps: int, rtol: float = 1e-8) -> Array:

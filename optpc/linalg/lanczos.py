@@ -23,6 +23,8 @@ RISK = 8e-4
 FINEST = 1e-11
 """A finer margin could be lost in the rounding of the recurrence, and never be met."""
 
+SINGLE_BLUR = float(np.finfo(np.float32).eps)
+
 LOW, HIGH = -1, 1
 
 _WIDEST_MARGIN = 20.0
@@ -41,35 +43,42 @@ class Lanczos:
     """The iteration on diag(scale) M diag(scale), from a Gaussian `start` or from a generator.
 
     A start of several columns is one long vector to a copy of M for each. It does not
-    reorthogonalise. Converged Ritz values then repeat, but stay accurate.
+    reorthogonalise. Converged Ritz values then repeat, but stay accurate. In `single` precision
+    they are blurred by up to `SINGLE_BLUR` times the largest.
     """
 
     def __init__(
-        self, operator: Operator, scale: Array, start: np.random.Generator | Array
+        self,
+        operator: Operator,
+        scale: Array,
+        start: np.random.Generator | Array,
+        *,
+        single: bool = False,
     ) -> None:
         if isinstance(start, np.random.Generator):
             start = operator.lanczos_start(start)
         square = operator.processes.sum(inner(start, start))
         reals = (start.shape[1] if start.ndim > 1 else 1) * (2 if start.dtype.kind == "c" else 1)
         self._evidence = square / unlucky_weight(reals)
-        self._operator, self._recurrence = operator, Recurrence(scale, start, square**0.5)
+        self._operator, self.is_single = operator, single
+        dtype = operator.single_dtype if single else start.dtype
+        self._recurrence = Recurrence(scale, start, square**0.5, dtype)
         self.alphas = self.betas = np.empty(0)
+        self.steps = 0
+        self._is_exhausted = False
         self._ritz_values: dict[int, tuple[int, float]] = {}
         self._margins: dict[int, float] = {}
 
-    @property
-    def steps(self) -> int:
-        return len(self.alphas)
-
     def advance(self, steps: int) -> None:
-        if self.steps and self.betas[-1] == 0:
-            return
-        alphas, betas = self._operator.lanczos(self._recurrence, steps)
-        if not isfinite(betas[-1]):
-            raise nonfinite_product()
-        self.alphas = np.concatenate([self.alphas, alphas])
-        self.betas = np.concatenate([self.betas, betas])
-        self._margins.clear()
+        goal = self.steps + steps
+        while self.steps < goal and not self._is_exhausted:
+            alphas, betas = self._operator.lanczos(self._recurrence, goal - self.steps)
+            if not isfinite(last := float(betas[-1])):
+                raise nonfinite_product()
+            self.alphas = np.concatenate([self.alphas, alphas]) if self.steps else alphas
+            self.betas = np.concatenate([self.betas, betas]) if self.steps else betas
+            self.steps, self._is_exhausted = len(self.alphas), last == 0
+            self._margins.clear()
 
     def ritz_value(self, which: int) -> float:
         """The best estimate of the LOW or HIGH eigenvalue. It lies within the spectrum."""
@@ -96,7 +105,7 @@ class Lanczos:
         pⱼ are the Lanczos polynomials. Once that is less than any eigenvector plausibly has,
         there are none.
         """
-        if self.betas[-1] == 0:
+        if self._is_exhausted:
             return 0.0
         if which not in self._margins:
             value = self.ritz_value(which)

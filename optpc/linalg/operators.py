@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from math import inf, sqrt
 from typing import Any, TypeVar
 
@@ -70,6 +71,9 @@ class Operator(ABC):
     lanczos_starts = 1
     """How many columns a Lanczos step takes in little more than the time of one."""
 
+    is_bound_by_memory = False
+    """Whether Lanczos steps in `single_dtype` are much faster, as the matrix exceeds the caches."""
+
     def __init__(self, rows: int, dtype: Any, processes: Processes = ALONE) -> None:
         self.rows = rows
         self.dtype = np.result_type(dtype, np.float64)
@@ -131,6 +135,15 @@ class Operator(ABC):
         block[...] = image
         return norms
 
+    def sweeps(
+        self, ahead: Array, radii: Array, block: Array, spare: Array, momenta: Array
+    ) -> Array:
+        """A `sweep` from `ahead` for each momentum. `ahead` and `spare` swap roles after each."""
+        for momentum in momenta.tolist():
+            norms = self.sweep(ahead, radii, block, spare, momentum)
+            ahead, spare = spare, ahead
+        return norms
+
     def relax(self, block: Array, rhs: Array, other: Array, weight: float, step: float) -> None:
         """One step of a three-term iteration for M x = rhs, written over `other`:
 
@@ -138,20 +151,29 @@ class Operator(ABC):
         """
         finish_relaxing(self.multiply(block), block, rhs, other, weight, step)
 
+    def relaxations(
+        self, block: Array, rhs: Array, other: Array, weights: Array, share: float
+    ) -> Array:
+        """`relax` with each weight and that share of it as the step. Returns the newest block."""
+        for weight in weights.tolist():
+            self.relax(block, rhs, other, weight, share * weight)
+            block, other = other, block
+        return block
+
     def lanczos_start(self, rng: np.random.Generator) -> Array:
         return (
             self.random(rng, self.lanczos_starts) if self.lanczos_starts > 1 else self.random(rng)
         )
 
     def lanczos(self, recurrence: Recurrence, steps: int) -> tuple[Array, Array]:
-        """Up to `steps` Lanczos steps. Returns the new diagonal and off-diagonal entries."""
+        """From one to `steps` Lanczos steps. Returns the new diagonal and off-diagonal entries."""
         alphas, betas, total = [], [], self.processes.sum
         for _ in range(steps):
             alphas.append(
                 total(self.lanczos_product(recurrence)) / (recurrence.norm * recurrence.norm)
             )
             betas.append(sqrt(total(self.lanczos_shift(recurrence, alphas[-1]))))
-            recurrence.turn(betas[-1])
+            recurrence.turn(betas[-1:])
             if not betas[-1] > 0:
                 break
         return np.array(alphas), np.array(betas)
@@ -164,6 +186,12 @@ class Operator(ABC):
     def lanczos_shift(self, recurrence: Recurrence, alpha: float) -> float:
         """The second half. Returns this process's share of the square of the next norm."""
         return recurrence.combine(alpha)
+
+
+@cache
+def sweep_momenta(sweeps: int, momentum: float) -> Array:
+    """For `Operator.sweeps`. The last norms are those of a block that was not extrapolated."""
+    return np.where(np.arange(sweeps) == sweeps - 2, 0.0, momentum)
 
 
 class ProductOperator(Operator):

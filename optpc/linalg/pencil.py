@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
 from typing import Protocol
@@ -12,13 +13,13 @@ import numpy as np
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.arrays import EPSILON, Array, empty_block
 from optpc.linalg.iterative import IterativeInverse, chebyshev, solve_columns
-from optpc.linalg.lanczos import FINEST, HIGH, LOW, Lanczos
+from optpc.linalg.lanczos import FINEST, HIGH, LOW, SINGLE_BLUR, Lanczos
 from optpc.linalg.operators import Operator
 from optpc.linalg.rows import mix_rows
 
 _FIRST_STEPS, _FIRST_INVERSE_STEPS = 12, 3
 # A solve with a factor costs about as much as this many products.
-_STEPS_IN_A_SOLVE = 8
+_STEPS_IN_A_SOLVE = 6
 # A measurement with fewer steps times rows than this is so quick that it ignores the time limit.
 _WORK_BEFORE_TIME_LIMIT = 2_000_000
 # A Lanczos step on the inverse calls the user's approximate inverse ten times or more, so this
@@ -32,6 +33,8 @@ _MOST_STEPS = 100_000
 _SINGULAR = 50 * EPSILON
 # Beyond this condition number, rounding the matrix to float32 moves its smallest eigenvalue.
 _SINGLE_PRECISION_COND = 1e6
+# Lanczos in single precision takes scales within this factor of one, and no finer tolerance.
+_SINGLE_PRECISION_SCALE, _SINGLE_PRECISION_TOLERANCE = 1e4, 1e-4
 
 
 @dataclass(frozen=True)
@@ -98,13 +101,16 @@ class Pencil:
         """
         first, began = self._unscaled is None, time.perf_counter()
         allowed, size = 2 * max(tolerance, FINEST), self.operator.size
-        direct, inverse = self._runs_for(scale)
+        direct, inverse = self._runs_for(scale, allowed)
         while True:
             if first and self.inverse is None and self._seek_inverse(direct, began, out_of_time):
                 began = time.perf_counter()
             largest = direct.ritz_value(HIGH)
             if self.inverse is None:
                 smallest = direct.ritz_value(LOW)
+                if direct.is_single and _is_blurred(Spectrum(smallest, largest), allowed):
+                    direct = self._begun(scale, single=False)
+                    continue
             elif inverse is None and largest > give_up_above * smallest_at_most:
                 smallest = smallest_at_most
             else:
@@ -120,7 +126,9 @@ class Pencil:
             if not 0 < largest <= give_up_above * min(smallest, smallest_at_most):
                 self._given_up = scale, direct, inverse
                 return Spectrum(min(smallest, smallest_at_most), largest, converged=False)
-            if inverse is None:
+            if inverse is None and direct.is_single:
+                low = direct.margin(LOW) + SINGLE_BLUR * largest / smallest
+            elif inverse is None:
                 # Rounding blurs the smallest eigenvalue by this much, whatever the steps.
                 low = max(0.0, direct.margin(LOW) - 10 * EPSILON * largest / smallest)
             else:
@@ -142,22 +150,37 @@ class Pencil:
             self.seconds_to_measure = time.perf_counter() - began
         return spectrum
 
-    def _runs_for(self, scale: Array) -> tuple[Lanczos, Lanczos | None]:
+    def _runs_for(self, scale: Array, allowed: float) -> tuple[Lanczos, Lanczos | None]:
         """The runs on the scaled matrix and on its inverse, if that has been started."""
         if self._given_up is not None and self._given_up[0] is scale:
             runs, self._given_up = self._given_up[1:], None
             return runs
         self._given_up = None
-        direct = self._lanczos(self.operator, scale)
-        direct.advance(2 * _FIRST_STEPS)
-        return direct, None
+        if self._suits_single_precision(scale, allowed):
+            # The entries of an indefinite matrix can be beyond its range.
+            with suppress(ValueError):
+                return self._begun(scale, single=True), None
+        return self._begun(scale, single=False), None
 
-    def _lanczos(self, operator: Operator, scale: Array) -> Lanczos:
+    def _suits_single_precision(self, scale: Array, allowed: float) -> bool:
+        if not self.operator.is_bound_by_memory or allowed < _SINGLE_PRECISION_TOLERANCE:
+            return False
+        if self.inverse is None and self._unscaled and _is_blurred(self._unscaled, allowed):
+            return False
+        least, largest = self.operator.processes.extremes(scale)
+        return least > 1 / _SINGLE_PRECISION_SCALE and largest < _SINGLE_PRECISION_SCALE
+
+    def _begun(self, scale: Array, *, single: bool) -> Lanczos:
+        direct = self._lanczos(self.operator, scale, single=single)
+        direct.advance(2 * _FIRST_STEPS)
+        return direct
+
+    def _lanczos(self, operator: Operator, scale: Array, *, single: bool = False) -> Lanczos:
         """All runs share a start, which costs several steps to draw. No scale is made from it."""
         key = operator.lanczos_starts, operator.dtype
         if key not in self._starts:
             self._starts[key] = operator.lanczos_start(self._rng)
-        return Lanczos(operator, scale, self._starts[key])
+        return Lanczos(operator, scale, self._starts[key], single=single)
 
     def _is_lengthy(self, steps: int) -> bool:
         return steps * self.operator.size > _WORK_BEFORE_TIME_LIMIT
@@ -235,6 +258,11 @@ class Pencil:
         else:
             change = solve_columns(operator, image, steps=4 if self.inverse else self._steps // 2)
         return mix_rows(multiple, guess, 1.0, change)
+
+
+def _is_blurred(spectrum: Spectrum, allowed: float) -> bool:
+    """Whether single precision would use up half of the error that is allowed."""
+    return SINGLE_BLUR * spectrum.cond > allowed / 2
 
 
 def _steps_for_smallest(direct: Lanczos) -> float:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from optpc.linalg import kernels
-from optpc.linalg.arrays import Array, empty_block, inner, scale_rows
+from optpc.linalg.arrays import Array, aligned_block, inner, scale_rows
 from optpc.linalg.rows import mix_rows
 
 CHUNK = 128
@@ -19,20 +22,26 @@ class Recurrence:
 
     A step writes the next one over `other`, the one before it::
 
-        other = gain * weights * (M @ current) - keep * other - alpha / norm * current
+        other = (weights * (M @ current) - alpha * current) / norm - norm / previous_norm * other
 
     The vectors may be blocks, which then count as one long vector. `start` has the length `norm`.
+    They are held in `dtype`, which may be a lower precision than that of `start`.
     """
 
-    def __init__(self, scale: Array, start: Array, norm: float) -> None:
-        self.weights = np.maximum(scale * scale, _LEAST_WEIGHT, dtype=float)
-        self._reciprocals = 1 / self.weights
-        roots = np.sqrt(self.weights)
-        self.current = roots * start if start.ndim == 1 else mix_rows(roots, start)
-        self.other = empty_block(start.shape, start.dtype)
-        self.other[...] = 0
+    def __init__(self, scale: Array, start: Array, norm: float, dtype: np.dtype[Any]) -> None:
+        weights = np.maximum(scale * scale, _LEAST_WEIGHT, dtype=float)
+        self.current, self.other = (
+            aligned_block(start.shape, dtype),
+            aligned_block(start.shape, dtype),
+        )
+        if start.ndim == 1:
+            np.multiply(np.sqrt(weights), start, out=self.current)
+        else:
+            mix_rows(np.sqrt(weights), start, out=self.current)
+        self.other.fill(0)
+        self.weights = weights.astype(self.other.real.dtype, copy=False)
+        self._fixed = self.weights, 1 / self.weights, np.empty(-(-len(start) // CHUNK))
         self.norm = self.previous_norm = norm
-        self.sums = np.zeros(-(-len(start) // CHUNK))
         self.image: Array | None = None
         """M @ current, between the two halves of a step that is not fused."""
 
@@ -41,33 +50,32 @@ class Recurrence:
         return 1 / self.norm
 
     @property
-    def keep(self) -> float:
-        return self.norm / self.previous_norm
-
-    @property
-    def for_kernel(self) -> tuple[Array, ...]:
-        return self.current, self.other, self.weights, self._reciprocals, self.sums
-
-    def total(self) -> float:
-        """Of the sums that a kernel left, in the order in which the kernels add them."""
-        return float(self.sums.cumsum()[-1:].sum())
+    def for_kernel(self) -> tuple[object, ...]:
+        return self.current, self.other, *self._fixed, self.norm, self.previous_norm
 
     def combine(self, alpha: float) -> float:
         """The step, from `image`. Returns this process's share of the square of the next norm."""
         image, self.image, other = self.image, None, self.other
         assert image is not None
-        rows, shift = len(other), alpha / self.norm
+        rows = len(other)
         width = other.nbytes // (8 * rows or 1)
-        if kernels.native is not None and width in (1, 2, 4):
+        if kernels.native is not None and width in (1, 2, 4) and self.weights.itemsize == 8:
             image = np.ascontiguousarray(image, other.dtype)
-            arguments = image, self.gain, self.keep, shift, rows, width
-            return float(kernels.native.lanczos_combine(self.for_kernel, *arguments))
-        other *= -self.keep
+            return float(kernels.native.lanczos_combine(self.for_kernel, image, alpha, rows, width))
+        other *= -self.norm / self.previous_norm
         other += scale_rows(self.gain * self.weights, image)
-        other -= shift * self.current
-        return inner(other, scale_rows(self._reciprocals, other))
+        other -= alpha / self.norm * self.current
+        return inner(other, scale_rows(self._fixed[1], other))
 
-    def turn(self, norm: float) -> None:
-        """End a step, whose new vector has this norm."""
-        self.current, self.other = self.other, self.current
-        self.norm, self.previous_norm = norm, self.norm
+    def turn(self, norms: list[float]) -> None:
+        """End some steps, whose new vectors have these norms."""
+        if len(norms) % 2:
+            self.current, self.other = self.other, self.current
+        self.previous_norm, self.norm = [self.norm, *norms[-2:]][-2:]
+
+    def advance_by(self, kernel: Callable[..., int], steps: int) -> tuple[Array, Array]:
+        """`Operator.lanczos` by a kernel that takes all the steps, and returns how many."""
+        alphas, betas = np.empty(steps), np.empty(steps)
+        done = kernel(self.for_kernel, alphas, betas, steps)
+        self.turn(betas[:done].tolist())
+        return alphas[:done], betas[:done]

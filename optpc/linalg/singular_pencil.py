@@ -43,7 +43,7 @@ class SingularPencil(Pencil):
         self._probe = null.removed_from(M.random(rng))
         super().__init__(_Solvable(M, null, self._probe, shifted), rng)
 
-    def _lanczos(self, operator: Operator, scale: Array) -> Lanczos:
+    def _lanczos(self, operator: Operator, scale: Array, *, single: bool = False) -> Lanczos:
         """The null space of S M S is inv(S) times that of M, so each run has its own operator."""
         if operator is not self.operator:
             operator = _ProjectedInverse(operator, self._null, scale)
@@ -52,7 +52,7 @@ class SingularPencil(Pencil):
             operator = self._M
         else:
             operator = _Lifted(self._M, self._null, self._probe, scale)
-        return super()._lanczos(operator, scale)
+        return super()._lanczos(operator, scale, single=single)
 
 
 class _Lifted(Operator):
@@ -89,9 +89,11 @@ class _Solvable(_Lifted):
 
             self.approximate_inverse = approximate_inverse
 
-    def relax(self, block: Array, rhs: Array, other: Array, weight: float, step: float) -> None:
+    def relaxations(
+        self, block: Array, rhs: Array, other: Array, weights: Array, share: float
+    ) -> Array:
         """The lift does nothing on the range, so the kernel of M serves."""
-        self._M.relax(block, rhs, other, weight, step)
+        return self._M.relaxations(block, rhs, other, weights, share)
 
     @cached_property
     def _pinned(self) -> Operator:

@@ -6,16 +6,19 @@ A complex matrix is factorised as the real one of twice its size.
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import pairwise
 from math import inf
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg import kernels
-from optpc.linalg.arrays import LANES, Array, DenseOrSparse, empty_block
+from optpc.linalg.arrays import LANES, Array, DenseOrSparse, aligned_block, empty_block
 from optpc.linalg.operators import Operator
+from optpc.linalg.recurrence import Recurrence
 from optpc.linalg.threads import interruptibly
 
 # As in native/factor.h.
@@ -27,9 +30,9 @@ _NARROW = 4
 _OPERATIONS_AT_ONCE, _INTERRUPTIBLE_ENTRIES = 1e9, 2_000_000
 
 
-def dense_row_length(size: int) -> int:
+def dense_row_length(size: int, entries: int) -> int:
     """Longer rows would make an ordering take quadratic time, and are eliminated last."""
-    return int(10 * size**0.5)
+    return int(min(10 * size**0.5, max(2 * size**0.5, 5 * entries / size)))
 
 
 def _real_form(matrix: DenseOrSparse) -> DenseOrSparse:
@@ -82,7 +85,7 @@ class Elimination:
             order, begins = np.empty(n, np.int32), np.zeros(n, bool)
 
             def find() -> bool:
-                limits = dense_row_length(n), most_entries
+                limits = dense_row_length(n, len(arrays.values)), most_entries
                 return bool(kernels.native.order_for_fill(arrays, *limits, order, begins))
 
             found = interruptibly(find) if matrix.nnz > _INTERRUPTIBLE_ENTRIES else find()
@@ -123,10 +126,11 @@ class Elimination:
 
 
 class _Inverse(Operator):
-    def __init__(self, factor: tuple[object, ...], size: int, dtype: np.dtype[np.generic]) -> None:
+    def __init__(self, factor: tuple[Any, ...], size: int, dtype: np.dtype[np.generic]) -> None:
         super().__init__(size // 2 if dtype.kind == "c" else size, dtype)
-        self._factor, self._work = factor, empty_block((size, LANES), float)
+        self._factor, self._work = factor, aligned_block((size, LANES), float)
         self.lanczos_starts = _NARROW
+        self._steps_at_once = 1 + int(_OPERATIONS_AT_ONCE) // (4 * len(factor[-1]))
 
     def multiply(self, block: Array) -> Array:
         columns = block[:, None] if block.ndim == 1 else block
@@ -139,6 +143,13 @@ class _Inverse(Operator):
         else:
             solution = self._solve(columns)
         return np.asarray(solution.reshape(block.shape))
+
+    def lanczos(self, recurrence: Recurrence, steps: int) -> tuple[Array, Array]:
+        vectors = recurrence.current
+        if vectors.shape != (len(self._work), _NARROW) or vectors.dtype != float:
+            return super().lanczos(recurrence, steps)
+        kernel = partial(kernels.native.lanczos_solves, self._factor, self._work)
+        return recurrence.advance_by(kernel, min(steps, self._steps_at_once))
 
     def _solve(self, columns: Array) -> Array:
         if len(columns) != len(self._work):

@@ -5,23 +5,29 @@ from __future__ import annotations
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
-from itertools import pairwise
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from optpc.linalg.arrays import Array
 
 # Memory bandwidth, which bounds the kernels, is saturated by a few cores.
 _MOST_THREADS = 8
+# With several shares each, the threads make up for one that wakes late.
+_SHARES_PER_THREAD = 4
 
+Shares: TypeAlias = int | Array
+"""The number of rows if one thread takes them all, and else the edges of their shares."""
 Result = TypeVar("Result")
 
 # ThreadPoolExecutor refuses all work once the main thread has ended, so the pool is our own.
-_workers: list[SimpleQueue[Callable[[], None]]] = []
+_workers: list[SimpleQueue[Callable[[], object]]] = []
 _blas_limits: set[ExitStack] = set()
 _blas_lock = threading.RLock()
 
@@ -33,26 +39,33 @@ def thread_count() -> int:
     return max(1, min(cores or 1, int(asked) if asked.isdigit() else _MOST_THREADS))
 
 
-def over_ranges(kernel: Callable[..., None], edges: Sequence[int], *arguments: object) -> None:
-    """Call kernel(*arguments, begin, end) between neighbouring edges, a thread for each range."""
-    if len(edges) == 2:
-        kernel(*arguments, *edges)
-        return
-    calls = [partial(kernel, *arguments, begin, end) for begin, end in pairwise(edges)]
-    while len(_workers) < len(calls) - 1:
-        jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
+def shares_for(threads: int, work: Array, multiple: int = 1) -> Shares:
+    """Even shares of some rows, where `work` is the cost of all rows before each, and of all."""
+    rows = len(work) - 1
+    if threads < 2:
+        return rows
+    count = _SHARES_PER_THREAD * threads
+    cuts = work.searchsorted((np.arange(count) * int(work[-1]) // count).astype(work.dtype))
+    return np.append(cuts - cuts % multiple, rows).astype(np.int64)
+
+
+def in_team(kernel: Callable[..., Result], shares: Shares, *arguments: object) -> Result:
+    """Call a kernel on as many threads as the shares were cut for: see native/team.h.
+
+    It returns once all the work is done, by whichever threads came in time.
+    """
+    if isinstance(shares, int):
+        return kernel(shares, *arguments)
+    helpers = len(shares) // _SHARES_PER_THREAD - 1
+    while len(_workers) < helpers:
+        jobs: SimpleQueue[Callable[[], object]] = SimpleQueue()
         if not _start_thread(partial(_serve, jobs)):
             break
         _workers.append(jobs)
-    outcomes: list[Future[None]] = []
-    # Daemon threads no longer run while the interpreter is being torn down.
-    for jobs in [] if sys.is_finalizing() else _workers[: len(calls) - 1]:
-        outcomes.append(Future())
-        jobs.put(partial(_run_into, outcomes[-1], calls.pop()))
-    for call in calls:
-        call()
-    for outcome in outcomes:
-        outcome.result()
+    board = np.zeros((len(shares) + 1, 8), np.int64)
+    for number, jobs in enumerate(_workers[:helpers], 1):
+        jobs.put(partial(kernel, (shares, board, number * _SHARES_PER_THREAD), *arguments))
+    return kernel((shares, board, 0), *arguments)
 
 
 def interruptibly(call: Callable[[], Result]) -> Result:
@@ -75,9 +88,11 @@ def _start_thread(work: Callable[[], None]) -> bool:
     return True
 
 
-def _serve(jobs: SimpleQueue[Callable[[], None]]) -> None:
+def _serve(jobs: SimpleQueue[Callable[[], object]]) -> None:
     while True:
-        jobs.get()()
+        # A kernel can fail only before it takes a share. The caller then does the work, or fails.
+        with suppress(Exception):
+            jobs.get()()
 
 
 def _run_into(outcome: Future[Result], call: Callable[[], Result]) -> None:

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from copy import copy
+from functools import cached_property, partial
+from math import prod
 from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from optpc.linalg import kernels
-from optpc.linalg.arrays import LANES, Array, DenseOrSparse, empty_block
+from optpc.linalg.arrays import EPSILON, LANES, Array, DenseOrSparse, empty_block
 from optpc.linalg.fill import FillForecast
 from optpc.linalg.operators import Operator
 from optpc.linalg.recurrence import CHUNK, Recurrence
-from optpc.linalg.threads import over_ranges, thread_count
+from optpc.linalg.threads import Shares, in_team, shares_for, thread_count
 from optpc.matrices.base import in_real_parts
-from optpc.matrices.stored import StoredMatrix
+from optpc.matrices.stored import LARGEST_UNIT_ENTRY, StoredMatrix
 
 # Waking a thread takes as long as about this many entries of a product.
-_ENTRIES_PER_THREAD = 150_000
+_ENTRIES_PER_THREAD = 100_000
+# Threads that are awake still have to meet after each step.
+_STEPS_THAT_SHARE_A_WAKING = 8
+_ENTRIES_AT_ONCE = 10**9
+_ENTRIES_BEYOND_CACHES = 2_000_000
 # Past this share of nonzeros, dense products and factors are the quicker.
 _DENSE_SHARE = 0.3
 # What the kernels hold in one register.
@@ -41,8 +47,9 @@ class SparseMatrix(StoredMatrix):
             kernels.warn_if_missed(given.nnz)
         if self.compiled:
             self.lanczos_starts = _VECTOR_BYTES // self.dtype.itemsize
+            self.is_bound_by_memory = given.nnz >= _ENTRIES_BEYOND_CACHES
         self._threads = threads
-        self._row_ranges: dict[int, list[int]] = {}
+        self._shares: dict[int, Shares] = {}
 
     def with_entries(self, entries: DenseOrSparse) -> StoredMatrix:
         if sp.issparse(entries):
@@ -53,9 +60,7 @@ class SparseMatrix(StoredMatrix):
         if block.shape == self.shape[1:] and block.dtype == self.dtype and self._is_small:
             # A solver's step on a small matrix takes no longer than the checks below.
             image = np.empty(self.rows, self.dtype)
-            kernels.native.multiply(
-                self._double, np.ascontiguousarray(block), image, 1, 0, self.rows
-            )
+            kernels.native.multiply(self.rows, self._double, np.ascontiguousarray(block), image, 1)
             return image
         if self.compiled and self.dtype.kind == "c" and not self.takes(block):
             block = block.astype(complex)
@@ -65,7 +70,7 @@ class SparseMatrix(StoredMatrix):
             return cast(Array, self.entries @ block)
         width = 1 if block.ndim == 1 else block.shape[1]
         image = empty_block((self.rows, *block.shape[1:]), block.dtype)
-        self._run(kernels.native.multiply, block, width, image, width)
+        self._run(kernels.native.multiply, block, 1, image, width)
         return image
 
     def multiply_adjoint(self, block: Array) -> Array:
@@ -90,23 +95,37 @@ class SparseMatrix(StoredMatrix):
         np.maximum.at(by_column, self.entries.indices, sizes)
         return by_row, by_column
 
+    def _with_values(self, values: Array) -> StoredMatrix:
+        """The matrix with other entries in the same places. It shares the index arrays."""
+        # SciPy's constructor would check those again, for the time of several small products.
+        entries = copy(self.entries)
+        entries.data = values
+        return self.with_entries(entries)
+
     def magnitudes(self) -> StoredMatrix:
-        """The result shares the index arrays."""
-        parts = np.abs(self.entries.data), self.entries.indices, self.entries.indptr
-        return self.with_entries(sp.csr_array(parts, shape=self.shape))
+        return self._with_values(np.abs(self.entries.data))
 
     def scaled(self, row: Array | None, col: Array | None) -> StoredMatrix:
-        """The result shares the index arrays."""
-        values, columns, starts = (
-            self.entries.data.copy(),
-            self.entries.indices,
-            self.entries.indptr,
+        row = np.ones(self.rows) if row is None else row
+        col = np.ones(self.shape[1]) if col is None else col
+        entries = self.entries
+        if self.compiled and not (np.iscomplexobj(row) or np.iscomplexobj(col)):
+            assert (*row.shape, *col.shape) == self.shape
+            values = np.empty_like(self._double.values)
+            scales = np.ascontiguousarray(row, float), np.ascontiguousarray(col, float)
+            in_team(kernels.native.scale_entries, self.shares(1), self._double, *scales, values)
+        else:
+            values = entries.data * np.repeat(row, np.diff(entries.indptr))
+            values = values * col[entries.indices]
+        return self._with_values(values)
+
+    def is_plainly_hermitian(self) -> bool:
+        if not self.compiled:
+            return super().is_plainly_hermitian()
+        limits, work = (4 * EPSILON, LARGEST_UNIT_ENTRY), np.empty(self.rows, np.int64)
+        return kernels.native.is_hermitian(self._double, *limits, work) or (
+            super().is_plainly_hermitian()
         )
-        if row is not None:
-            values *= np.repeat(row, np.diff(starts))
-        if col is not None:
-            values *= col[columns]
-        return self.with_entries(sp.csr_array((values, columns, starts), shape=self.shape))
 
     def shifted(self, shift: float | Array) -> StoredMatrix:
         diagonal = sp.diags_array(np.broadcast_to(shift, self.rows), format="csr")
@@ -137,79 +156,82 @@ class SparseMatrix(StoredMatrix):
         """Whether the compiled kernels can work on this block."""
         return self.compiled and block.dtype in self._block_types
 
+    def _takes_lanes(self, block: Array) -> bool:
+        return self.takes(block) and block.shape == (self.rows, LANES) and block.flags.c_contiguous
+
+    def energy(self, block: Array) -> float:
+        if not self._takes_lanes(block):
+            return super().energy(block)
+        return float(self._run(kernels.native.energies, block, 1, np.empty(self.rows // CHUNK + 1)))
+
     def sweep(
         self, source: Array, radii: Array, block: Array, ahead: Array, momentum: float
     ) -> Array:
-        if not (self.takes(source) and source.shape[1] == LANES):
+        if not self._takes_lanes(source):
             return super().sweep(source, radii, block, ahead, momentum)
-        norms = np.empty_like(radii)
-        self._run(kernels.native.sweep, source, LANES, radii, block, ahead, norms, momentum)
+        return self.sweeps(source, radii, block, ahead, np.array([momentum], float))
+
+    def sweeps(
+        self, ahead: Array, radii: Array, block: Array, spare: Array, momenta: Array
+    ) -> Array:
+        if not self._takes_lanes(ahead):
+            return super().sweeps(ahead, radii, block, spare, momenta)
+        norms, steps = np.empty_like(radii), len(momenta)
+        self._run(kernels.native.sweeps, ahead, steps, radii, block, spare, norms, momenta, steps)
         return norms
 
+    def _relaxes(self, block: Array) -> bool:
+        """One column, a row of one or two cache lines, or a multiple of `LANES`."""
+        width = prod(block.shape[1:])
+        is_whole = width == 1 or width % LANES == 0 or width * block.itemsize == 64
+        return is_whole and self.takes(block) and block.flags.c_contiguous
+
     def relax(self, block: Array, rhs: Array, other: Array, weight: float, step: float) -> None:
-        if self.takes(block) and block.ndim == 2 and (width := block.shape[1]) % LANES == 0:
-            self._run(kernels.native.relax, block, width, rhs, other, weight, step, width)
+        if self._relaxes(block):
+            self.relaxations(block, rhs, other, np.array([weight], float), step / weight)
         else:
             super().relax(block, rhs, other, weight, step)
 
-    def lanczos(self, recurrence: Recurrence, steps: int) -> tuple[Array, Array]:
-        if not self.fuses(recurrence) or len(self._lanczos_ranges) > 2:
-            return super().lanczos(recurrence, steps)
-        alphas, betas = np.empty((2, steps))
-        state = recurrence.for_kernel, recurrence.norm, recurrence.previous_norm
-        done = kernels.native.lanczos_steps(self._double, *state, alphas, betas, steps)
-        for beta in betas[:done].tolist():
-            recurrence.turn(beta)
-        return alphas[:done], betas[:done]
+    def relaxations(
+        self, block: Array, rhs: Array, other: Array, weights: Array, share: float
+    ) -> Array:
+        if not self._relaxes(block):
+            return super().relaxations(block, rhs, other, weights, share)
+        width, rhs = prod(block.shape[1:]), np.ascontiguousarray(rhs, block.dtype)
+        for run in self.in_runs(weights, width):
+            steps = len(run)
+            self._run(
+                kernels.native.relaxations, block, steps, rhs, other, run, steps, share, width
+            )
+            if steps % 2:
+                block, other = other, block
+        return block
 
     def fuses(self, recurrence: Recurrence) -> bool:
         """Whether the compiled kernels can take its steps."""
         block = recurrence.current
-        return (
-            self.takes(block)
-            and block.dtype == self.dtype
-            and block.nbytes == _VECTOR_BYTES * self.rows
-            and self.shape == (len(block),) * 2
-        )
+        shape = self.shape[1], self.lanczos_starts
+        return self.takes(block) and block.shape == shape and self.rows == len(block)
+
+    def lanczos(self, recurrence: Recurrence, steps: int) -> tuple[Array, Array]:
+        if not self.fuses(recurrence):
+            return super().lanczos(recurrence, steps)
+        steps = min(steps, 1 + _ENTRIES_AT_ONCE // self._work)
+        arguments = self.shares(1, steps), self._like(recurrence.current)
+        kernel = partial(in_team, kernels.native.lanczos_steps, *arguments)
+        return recurrence.advance_by(kernel, steps)
 
     def lanczos_product(self, recurrence: Recurrence) -> float:
         if not self.fuses(recurrence):
             return super().lanczos_product(recurrence)
-        arguments = self._double, recurrence.for_kernel, recurrence.gain, recurrence.keep
-        over_ranges(kernels.native.lanczos_product, self._lanczos_ranges, *arguments)
-        return recurrence.total()
+        matrix = self._like(recurrence.current)
+        return float(kernels.native.lanczos_product(matrix, recurrence.for_kernel))
 
     def lanczos_shift(self, recurrence: Recurrence, alpha: float) -> float:
         if not self.fuses(recurrence):
             return super().lanczos_shift(recurrence, alpha)
-        # This half is light, so it takes many more rows to be worth a thread.
-        ranges = self._lanczos_ranges
-        if self.rows < _ENTRIES_PER_THREAD * (len(ranges) - 1):
-            ranges = [0, self.rows]
-        arguments = self._double, recurrence.for_kernel, alpha / recurrence.norm
-        over_ranges(kernels.native.lanczos_shift, ranges, *arguments)
-        return recurrence.total()
-
-    @cached_property
-    def _lanczos_ranges(self) -> list[int]:
-        edges = self.row_ranges(1)
-        return [*sorted({edge - edge % CHUNK for edge in edges[:-1]}), self.rows]
-
-    def chebyshev_steps(self, rhs: Array, weights: Array, centre: float) -> Array:
-        """`relax` with each weight and the step weight / centre, from rhs / centre and zero.
-
-        `rhs` is a contiguous vector, or a block with rows of 64 or 128 bytes, that it `takes`.
-        """
-        width, kernel = rhs.size // len(rhs), kernels.native.chebyshev
-        current, other = empty_block(rhs.shape, rhs.dtype), empty_block(rhs.shape, rhs.dtype)
-        np.divide(rhs, centre, out=current)
-        other[...] = 0
-        # Threads must meet after each step. One thread takes all the steps in one call.
-        for run in weights[:, None] if self._is_threaded(width) else weights[None]:
-            self._run(kernel, current, width, rhs, other, run, len(run), centre, width)
-            if len(run) % 2:
-                current, other = other, current
-        return current
+        matrix = self._like(recurrence.current)
+        return float(kernels.native.lanczos_shift(matrix, recurrence.for_kernel, alpha))
 
     @cached_property
     def _double(self) -> kernels.Csr:
@@ -217,36 +239,48 @@ class SparseMatrix(StoredMatrix):
 
     @cached_property
     def _single(self) -> kernels.Csr:
-        values = self._double.values.astype(self.single_dtype)
+        with np.errstate(over="ignore"):
+            values = self._double.values.astype(self.single_dtype)
         # Denormal numbers are slow, and far below the rounding of a scaled matrix.
         reals = values.view(np.float32)
         reals[np.abs(reals) < 1e-20] = 0
         return self._double._replace(values=values)
 
-    def row_ranges(self, width: int) -> list[int]:
-        """The limits of ranges of rows with equal work, one for each thread worth waking."""
-        if width not in self._row_ranges:
-            starts = self._double.starts
-            work = int(starts[-1] + 2 * self.rows) * -(-width // LANES)
-            parts = work // _ENTRIES_PER_THREAD
-            parts = min(parts, self._threads or thread_count()) if parts > 1 else 1
-            cuts = [int(starts.searchsorted(starts[-1] * k // parts)) for k in range(1, parts)]
-            self._row_ranges[width] = [0, *cuts, self.rows]
-        return self._row_ranges[width]
+    @cached_property
+    def _work(self) -> int:
+        """That of a product with up to `LANES` columns, in entries."""
+        return len(self._double.values) + 2 * self.rows + 1
+
+    def in_runs(self, weights: Array, width: int) -> list[Array]:
+        """The weights of many steps, in runs that are short enough for Ctrl-C to get through."""
+        most = 1 + _ENTRIES_AT_ONCE // (self._work * (1 + width // LANES))
+        return [weights[first : first + most] for first in range(0, len(weights), most)]
+
+    def shares(self, width: int, steps: int = 1) -> Shares:
+        """The rows, cut for as many threads as are worth waking for so many steps."""
+        passes = -(-width // LANES) * min(steps, _STEPS_THAT_SHARE_A_WAKING)
+        threads = passes * self._work // _ENTRIES_PER_THREAD
+        if threads < 2:
+            return self.rows
+        threads = min(threads, self._most_threads)
+        if threads not in self._shares:
+            self._shares[threads] = shares_for(threads, self._double.starts, CHUNK)
+        return self._shares[threads]
+
+    @cached_property
+    def _most_threads(self) -> int:
+        return self._threads or thread_count()
 
     @cached_property
     def _is_small(self) -> bool:
         """Whether the kernel multiplies one vector on one thread."""
-        return self.compiled and not self._is_threaded(1)
-
-    def _is_threaded(self, width: int) -> bool:
-        return len(self.row_ranges(width)) > 2
+        return self.compiled and isinstance(self.shares(1), int)
 
     def _like(self, block: Array) -> kernels.Csr:
         return self._single if block.dtype.char in "fF" else self._double
 
-    def _run(self, kernel: Any, block: Array, width: int, *arguments: object) -> None:
+    def _run(self, kernel: Any, block: Array, steps: int, *arguments: object) -> Any:
         if len(block) != self.shape[1]:
             raise ValueError(f"a {self.shape} matrix cannot multiply {len(block)} rows")
-        ranges = self._row_ranges.get(width) or self.row_ranges(width)
-        over_ranges(kernel, ranges, self._like(block), np.ascontiguousarray(block), *arguments)
+        shares = self.shares(block.shape[1] if block.ndim > 1 else 1, steps)
+        return in_team(kernel, shares, self._like(block), np.ascontiguousarray(block), *arguments)

@@ -18,6 +18,7 @@ from optpc.spelling import option
 
 # The Gram matrix is formed if it is small, or has at most this many times the entries of A.
 _GRAM_ENTRIES, _GRAM_GROWTH = 1e7, 30
+LARGEST_UNIT_ENTRY = 1e100
 
 
 class StoredMatrix(Matrix):
@@ -128,21 +129,29 @@ class StoredMatrix(Matrix):
         """The result is exactly Hermitian: what rounding has left of asymmetry is averaged out."""
         with np.errstate(over="ignore"):
             scaled = self.scaled(scale, scale)
-        unit = scaled.entries
-        values = stored_values(unit)
-        for part in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
-            if not (part.min(initial=0) > -1e100 and part.max(initial=0) < 1e100):
-                raise NotPositiveDefiniteError("an entry is far larger than the diagonal allows")
-        # Two products tell an exactly Hermitian matrix, and need no transposed copy.
-        probe = 2 + np.sin(np.arange(self.rows) ** 1.5)
-        if np.abs(unit @ probe - (unit.T @ probe).conj()).max() <= 64 * EPSILON:
+        if scaled.is_plainly_hermitian():
             return scaled
+        unit = scaled.entries
         skew = abs(unit - adjoint(unit))
         if (size := float(stored_values(skew).max(initial=0))) > self.most_asymmetry:
             error = self._not_hermitian_at(*position(skew, int(stored_values(skew).argmax())))
             error.asymmetry = size
             raise error
         return self.with_entries((unit + adjoint(unit)) / 2)
+
+    def is_plainly_hermitian(self) -> bool:
+        """Whether a matrix with a unit diagonal is Hermitian but for the rounding of its scaling.
+
+        Raises `NotPositiveDefiniteError` if an entry is huge.
+        """
+        unit = self.entries
+        values = stored_values(unit)
+        for part in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
+            if not max(-part.min(initial=0), part.max(initial=0)) < LARGEST_UNIT_ENTRY:
+                raise NotPositiveDefiniteError("an entry is far larger than the diagonal allows")
+        # Two products tell, and need no transposed copy.
+        probe = 2 + np.sin(np.arange(self.rows) ** 1.5)
+        return bool(np.abs(unit @ probe - (unit.T @ probe).conj()).max() <= 64 * EPSILON)
 
     def _not_hermitian_at(self, row: int, column: int) -> WrongSideError:
         i, j = (row, column) if self._numbers is None else self._numbers[[row, column]]

@@ -21,20 +21,18 @@ from math import inf
 import numpy as np
 
 from optpc.certificate import Certificate
-from optpc.linalg.arrays import LANES, Array, empty_block
-from optpc.linalg.operators import Operator
+from optpc.linalg.arrays import LANES, Array, aligned_block, empty_block
+from optpc.linalg.operators import Operator, sweep_momenta
 from optpc.linalg.rows import mix_rows, row_squares
-from optpc.linalg.threads import single_blas_thread
 from optpc.methods.support.incumbent import Incumbent
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
 OUT_OF_REACH = "products alone cannot find the lowest eigenvalue (pass inverse=, or the entries)"
-# While U is far from settled, V need only keep up with it.
-_SWEEPS, _EARLY_SWEEPS = 10, 5
+_SWEEPS = 12
 _SWEEP_MOMENTUM = 0.75
 _MOMENTUM = 0.8
-_FIRST_FLOOR = 0.1
+_FIRST_FLOOR = 0.03
 _FLOOR_PER_GAP = 0.2
 _ROUNDS_IN_A_CHECK = 4
 _NARROW_ROUNDS = 5
@@ -47,10 +45,9 @@ _SINGLE_PRECISION_RTOL = 1e-4
 
 def _noise(operator: Operator, rng: np.random.Generator) -> Array:
     """A block of unit variance. Uniform entries take a fraction of the time of Gaussian ones."""
-    reals = LANES * operator.dtype.itemsize // 8
-    pairs = rng.integers(0, 2**32, (operator.rows, reals // 2), np.uint32)
-    block = pairs.view(np.int16) + 0.5
-    block *= 12**0.5 / 2**16
+    block = rng.random((operator.rows, LANES * operator.dtype.itemsize // 8))
+    block -= 0.5
+    block *= 12**0.5
     return block.view(operator.dtype)
 
 
@@ -82,9 +79,9 @@ class _Iteration:
         single = operator.has_single_precision and run.rtol >= _SINGLE_PRECISION_RTOL
         dtype = operator.single_dtype if single else operator.dtype
         self._high, self._extrapolated, self._workspace = (
-            empty_block((operator.rows, LANES), dtype) for _ in range(3)
+            aligned_block((operator.rows, LANES), dtype) for _ in range(3)
         )
-        self._radii = np.ones(operator.rows, self._high.real.dtype)
+        self._radii, self._real_type = np.ones(operator.rows), self._high.real.dtype
         self._rounds = 0
         self.diagonal = np.ones(operator.rows)
         self._low, high = (_noise(operator, run.rng) for _ in range(2))
@@ -96,6 +93,9 @@ class _Iteration:
                 high, resumed = self._perturbed(proof.high, high), True
         if problem.pencil.degree and not resumed:
             self._low = _smooth_start(problem, run, self._low)
+        elif problem.pencil.is_factored and not resumed:
+            # Sweeps are wasted on the rows of a U that is still mostly noise.
+            self._low = problem.inverse_iteration(self.diagonal, self._low)[0]
         self._extrapolated[...] = mix_rows(row_squares(high) ** -0.5, high, out=self._high)
         self._guess = self._low
 
@@ -110,14 +110,14 @@ class _Iteration:
         mean = self._operator.inner(block, block) / self._operator.size
         return block / mean**0.5 + 1e-4 * noise if 0 < mean < inf else noise
 
-    def advance(self, floor: float, sweeps: int) -> None:
+    def advance(self, floor: float) -> None:
         """One round. `floor` is the share of weight that rows keep where U vanishes."""
         operator, diagonal = self._operator, self.diagonal
-        low = self._problem.inverse_iteration(diagonal, self._guess)
+        low, energy = self._problem.inverse_iteration(diagonal, self._guess)
         squares = row_squares(low)
         mean = operator.inner(squares, diagonal) / operator.size
         self._guess = mix_rows(mean**-0.5, low, out=low, squares=squares)
-        self._squared_norms = squares
+        self._squared_norms, self._energy = squares, energy / mean
         if self._rounds > 1:
             momentum, squares = self._momentum(), np.empty(operator.rows)
             self._guess = mix_rows(1 + momentum, low, -momentum, self._low, squares=squares)
@@ -125,7 +125,7 @@ class _Iteration:
         self._rounds += 1
         # Without the floor, D would be arbitrary where U vanishes. With it, D is as small there
         # as D ⪰ M allows, which favours the near-optimal scalings that are closest to Jacobi.
-        self._sweep(np.sqrt(squares + floor / diagonal), sweeps)
+        self._sweep(np.sqrt(squares + floor / diagonal))
 
     def widen(self, rng: np.random.Generator) -> None:
         """Give a narrow U all its columns, so that eigenvectors it lacks can grow."""
@@ -141,30 +141,45 @@ class _Iteration:
         rounds = self._rounds
         return min(rounds / (rounds + 2), max(_MOMENTUM, rounds / (rounds + 10)), 0.97)
 
-    def _sweep(self, radii: Array, sweeps: int) -> None:
-        radii = radii.astype(self._radii.dtype, copy=False)
-        stretch = np.divide(radii, self._radii, dtype=float)
+    def _sweep(self, radii: Array) -> None:
+        stretch, self._radii = radii / self._radii, radii
         for block in (self._high, self._extrapolated):
             mix_rows(stretch, block, out=block)
-        self._radii = radii
-        for remaining in reversed(range(sweeps)):
-            # The multipliers are read off a V that was not extrapolated.
-            momentum = 0.0 if remaining == 1 else _SWEEP_MOMENTUM
-            norms = self._operator.sweep(
-                self._extrapolated, radii, self._high, self._workspace, momentum
-            )
+        norms = self._operator.sweeps(
+            self._extrapolated,
+            radii.astype(self._real_type, copy=False),
+            self._high,
+            self._workspace,
+            sweep_momenta(_SWEEPS, _SWEEP_MOMENTUM),
+        )
+        if _SWEEPS % 2:
             self._extrapolated, self._workspace = self._workspace, self._extrapolated
-        self.diagonal = np.maximum(np.divide(norms, radii, dtype=float), 1e-6)
+        self.diagonal = np.maximum(norms / radii, 1e-6)
 
-    def certificate(self) -> tuple[Certificate, float, float]:
-        """U and V with equal row norms, their bound on the cond of M, and U's Rayleigh quotient."""
-        operator = self._operator
-        stretch = np.sqrt(self._squared_norms / row_squares(self._high))
-        high = mix_rows(stretch, self._high, out=empty_block(self._high.shape, operator.dtype))
-        energy = operator.energy(self._low)
-        quotient = energy / operator.inner(self._squared_norms, self.diagonal)
-        proof = Certificate(self._low, high)
-        return proof, max(1.0, self._problem.round_bound(proof, energy)), quotient
+    def bound(self) -> float:
+        """On the cond of M, from U and from V cut to the row norms of U."""
+        # The tiny term keeps single precision clear of denormal numbers, which are slow.
+        stretch = np.sqrt(self._squared_norms + 1e-30) / self._radii
+        high = mix_rows(stretch, self._high, out=self._workspace)
+        return max(1.0, self._problem.round_bound(Certificate(self._low, high), self._energy))
+
+    def quotient(self) -> float:
+        """The Rayleigh quotient of U in the pencil (M, D)."""
+        return self._energy / self._operator.inner(self._squared_norms, self.diagonal)
+
+    def blocks(self) -> Certificate:
+        """U and V as they are, for `_as_certificate`."""
+        return Certificate(self._low, self._high.copy())
+
+
+def _as_certificate(blocks: Certificate) -> Certificate:
+    """The blocks in double precision and of equal width, with V cut to the row norms of U."""
+    low, high = blocks.low, empty_block(blocks.high.shape, blocks.low.dtype)
+    mix_rows(np.sqrt(row_squares(low) / row_squares(blocks.high)), blocks.high, out=high)
+    if low.shape != high.shape:
+        low = np.zeros_like(high)
+        low[:, : blocks.low.shape[1]] = blocks.low
+    return Certificate(low, high)
 
 
 class _EarlyExitIncumbent(Incumbent):
@@ -241,7 +256,7 @@ class _Checks:
             return 1.0
         if self.is_unsettled or rounds < self._next_round or target * quotient < 1:
             return 1.0
-        self._next_round = rounds + 2 + rounds // 4
+        self._next_round = rounds + 1 + rounds // 4
         return self._try(diagonal**-0.5, target, quotient)
 
     def _try(self, col: Array, target: float, smallest_at_most: float = inf) -> float:
@@ -252,16 +267,14 @@ class _Checks:
 
 def solve(problem: Problem, run: Run) -> Candidate:
     assert isinstance(problem, OperatorProblem)
-    with single_blas_thread():
+    with problem.single_blas_thread():
         best = _EarlyExitIncumbent(problem, run)
         if run.start is not None:
             best.try_scales(run.start.col, best.cond)
             best.offer_certificate(run.start.certificate)
-        reason = _close_gap(problem, run, best)
-    if (proof := best.certificate) is not None and proof.low.shape[1] < proof.high.shape[1]:
-        low = np.zeros_like(proof.high)
-        low[:, : proof.low.shape[1]] = proof.low
-        best.certificate = Certificate(low, proof.high)
+        given, reason = best.certificate, _close_gap(problem, run, best)
+    if best.certificate is not None and best.certificate is not given:
+        best.certificate = _as_certificate(best.certificate)
     return best.result(reason)
 
 
@@ -280,12 +293,11 @@ def _close_gap(problem: OperatorProblem, run: Run, best: _EarlyExitIncumbent) ->
             return reason
         if rounds == _NARROW_ROUNDS:
             iteration.widen(run.rng)
-        iteration.advance(floor, _EARLY_SWEEPS if rounds > 1 and checks.is_unsettled else _SWEEPS)
+        iteration.advance(floor)
         rounds += 1
-        proof, bound, quotient = iteration.certificate()
-        if bound**root > best.bound:
-            best.certificate, best.bound = proof, bound**root
-        del proof
+        bound, quotient = iteration.bound() ** root, iteration.quotient()
+        if bound > best.bound:
+            best.certificate, best.bound = iteration.blocks(), bound
         checks.note_bound()
         if rounds == next_review:
             estimate = best.try_scales(iteration.diagonal**-0.5, best.cond, quotient**root)

@@ -52,7 +52,9 @@ class DistributedMatrix(Matrix):
         self.own, self.ghost = _local(own.entries), _local(ghost.entries)
         self.boundary, self.halo = boundary, halo
         self.has_single_precision = not ranks.any(not self.own.compiled)
-        self.lanczos_starts = self.own.lanczos_starts if self.has_single_precision else 1
+        if self.has_single_precision:
+            self.lanczos_starts = self.own.lanczos_starts
+            self.is_bound_by_memory = ranks.any(self.own.is_bound_by_memory)
 
     @classmethod
     def of_rows(cls, rows: DenseOrSparse, ranges: Array, ranks: MpiRanks) -> DistributedMatrix:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +15,7 @@ from optpc.linalg import kernels
 from optpc.linalg.arrays import Array, empty_block
 from optpc.linalg.cg import Preconditioner
 from optpc.linalg.operators import Operator, ProductOperator
-from optpc.linalg.threads import over_ranges
+from optpc.linalg.threads import in_team
 from optpc.matrices import Matrix, StoredMatrix
 from optpc.solvers.chebyshev import PanelOperator, Polynomial
 from optpc.solvers.costs import Costs
@@ -152,18 +151,19 @@ class BlockPanels(PanelOperator):
         image = super().chebyshev(block.take(self._groups.order, axis=0), polynomial)
         return image.take(self._groups.place, axis=0)
 
-    def chebyshev_steps(self, rhs: Array, weights: Array, centre: float) -> Array:
-        width, weights = rhs.size // len(rhs), np.concatenate([[1.0], weights])
+    def _on_panel(self, rhs: Array, polynomial: Polynomial) -> Array:
+        width, weights = rhs.size // len(rhs), np.concatenate([[1.0], polynomial.weights])
+        share = 2 / (polynomial.low + polynomial.high)
         current, other = empty_block(rhs.shape, rhs.dtype), empty_block(rhs.shape, rhs.dtype)
         current[...] = other[...] = 0
         groups, is_single = self._groups, rhs.dtype.char in "fF"
         values = self._single_inverses if is_single else self._inverses
-        inverses: Any = groups.starts, groups.offsets, values, groups.largest, self._outside
-        ranges = groups.starts.searchsorted(self.row_ranges(width)).tolist()
-        kernel = partial(kernels.native.block_chebyshev, self._like(rhs), inverses)
-        # Threads must meet after each step. One thread takes all the steps in one call.
-        for k, run in enumerate(weights[:, None] if len(ranges) > 2 else weights[None]):
-            over_ranges(kernel, ranges, current, rhs, other, run, len(run), k == 0, centre, width)
+        inverses = groups.starts, groups.offsets, values, groups.largest, self._outside
+        edges = groups.starts.searchsorted(self.shares(width, len(weights)))
+        shares = edges.astype(np.int64) if edges.ndim else int(edges)
+        kernel = partial(in_team, kernels.native.block_relaxations, shares, self._like(rhs))
+        for k, run in enumerate(self.in_runs(weights, width)):
+            kernel(inverses, current, rhs, other, run, len(run), k == 0, share, width)
             if len(run) % 2:
                 current, other = other, current
         return current

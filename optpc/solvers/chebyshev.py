@@ -77,9 +77,8 @@ class PanelOperator(SparseMatrix):
         return polynomial.single
 
     def chebyshev(self, block: Array, polynomial: Polynomial) -> Array:
-        weights, centre = polynomial.weights, (polynomial.low + polynomial.high) / 2
         if block.size == len(block):
-            return self.chebyshev_steps(np.ascontiguousarray(block, self.dtype), weights, centre)
+            return self._on_panel(np.ascontiguousarray(block, self.dtype), polynomial)
         result = empty_block(block.shape, self.dtype)
         # A row of a panel fills one or two cache lines.
         single = self.takes_single(polynomial)
@@ -92,9 +91,12 @@ class PanelOperator(SparseMatrix):
             panel[:, :count], panel[:, count:] = part, 0
             if single:
                 panel.view(np.float32)[...] += _FLOOR
-            image = self.chebyshev_steps(panel, weights, centre)
+            image = self._on_panel(panel, polynomial)
             result[:, first : first + count] = image[:, :count]
         return result
+
+    def _on_panel(self, rhs: Array, polynomial: Polynomial) -> Array:
+        return chebyshev(self, rhs, polynomial.low, polynomial.high, polynomial.degree)
 
 
 def panel_operator(matrix: DenseOrSparse) -> PanelOperator | None:

@@ -149,7 +149,7 @@ def test_without_memory_for_the_factor_iteration_takes_over(monkeypatch):
         attempts.append(1)
         raise MemoryError
 
-    monkeypatch.setattr("optpc.linalg.supernodal.empty_block", fail)
+    monkeypatch.setattr("optpc.linalg.supernodal.aligned_block", fail)
     scaling = optpc.optimal_scaling(oracle.laplacian(300), method="jacobi")
     assert scaling.cond == pytest.approx(np.tan(np.pi / 602) ** -2, rel=2e-3)
     assert len(attempts) == 1

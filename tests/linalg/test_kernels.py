@@ -121,7 +121,7 @@ def test_threads_do_not_change_a_lanczos_step(rng, monkeypatch):
     runs = [Lanczos(SparseMatrix(A, threads=k), np.ones(1640), start) for k in (1, 3)]
     for run in runs:
         run.advance(30)
-    assert len(runs[1]._operator._lanczos_ranges) == 4
+    assert len(runs[1]._operator.shares(1, 30)) == 13
     np.testing.assert_array_equal(runs[0].betas, runs[1].betas)
 
 
@@ -166,7 +166,7 @@ def test_threads_do_not_change_a_bit(rng, dtype):
     A = oracle.laplacian(300, 300) * normal(rng, (1,), dtype)[0]
     block = normal(rng, (A.shape[0], LANES), dtype)
     alone, shared = SparseMatrix(A, threads=1), SparseMatrix(A, threads=3)
-    assert len(shared.row_ranges(LANES)) == 4
+    assert len(shared.shares(LANES)) == 13
     np.testing.assert_array_equal(alone.multiply(block), shared.multiply(block))
     np.testing.assert_allclose(shared.multiply(block), A @ block, atol=1e-12)
 

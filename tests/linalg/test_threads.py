@@ -7,6 +7,7 @@ import textwrap
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from queue import SimpleQueue
 
 import numpy as np
 import oracle
@@ -17,8 +18,10 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
 import optpc
-from optpc.linalg import threads
-from optpc.linalg.threads import interruptibly, over_ranges, single_blas_thread
+from optpc.linalg import kernels, threads
+from optpc.linalg.lanczos import Lanczos
+from optpc.linalg.threads import in_team, interruptibly, shares_for, single_blas_thread
+from optpc.matrices.sparse import SparseMatrix
 
 
 def blas_threads():
@@ -97,37 +100,58 @@ class TestBlasLimit:
 
 
 @pytest.mark.parametrize("can_start", [True, False])
-def test_each_range_is_worked_on_once(monkeypatch, can_start):
+def test_the_work_is_done_with_or_without_threads(monkeypatch, rng, can_start):
     def refuse(_):
         raise RuntimeError("can't start new thread")
 
-    def count(visits, begin, end):
-        visits[begin:end] += 1
-        used.add(threading.get_ident())
-
+    monkeypatch.setattr(threads, "_workers", [])
     if not can_start:
-        monkeypatch.setattr(threads, "_workers", [])
         monkeypatch.setattr(threading.Thread, "start", refuse)
-    visits, used = np.zeros(9), set()
-    over_ranges(count, [0, 2, 3, 9], visits)
-    assert (visits == 1).all()
-    assert len(used) == (3 if can_start else 1)
+    A, block = oracle.laplacian(300, 300), rng.standard_normal((90_000, 8))
+    np.testing.assert_allclose(SparseMatrix(A, threads=3).multiply(block), A @ block, atol=1e-12)
+    assert len(threads._workers) == (2 if can_start and kernels.native else 0)
     assert (interruptibly(threading.get_ident) != threading.get_ident()) == can_start
 
 
-def test_an_error_on_a_worker_reaches_the_caller():
+def test_a_worker_outlives_an_error():
+    calls = SimpleQueue()
+
+    def kernel(team, divisor):
+        calls.put(team[2])
+        return 1 / divisor
+
+    shares = shares_for(2, np.arange(100))
     with pytest.raises(ZeroDivisionError):
-        over_ranges(lambda begin, end: 1 / (end - 2), [0, 1, 2])
+        in_team(kernel, shares, 0)
+    assert in_team(kernel, shares, 2) == 0.5
+    assert sorted(calls.get(timeout=30) for _ in range(4)) == [0, 0, 4, 4]
+
+
+def test_several_callers_share_the_workers(rng):
+    A, start = oracle.laplacian(150, 151), rng.standard_normal((150 * 151, 4))
+
+    def steps(threads):
+        run = Lanczos(SparseMatrix(A, threads=threads), np.ones(len(start)), start)
+        for count in (1, 2, 40, 7):
+            run.advance(count)
+        return run.betas
+
+    with ThreadPoolExecutor(4) as pool:
+        alone, *others = pool.map(steps, [1, 2, 3, 8, 5, 2, 8, 8])
+    for betas in others:
+        np.testing.assert_array_equal(betas, alone)
 
 
 WORK = """
     import atexit, os, threading
+    import numpy as np, scipy.sparse as sp
 
     def work():
-        from optpc.linalg.threads import interruptibly, over_ranges
-        parts = []
-        over_ranges(lambda begin, end: parts.append(end - begin), [0, 1, 3, 6])
-        print(interruptibly(lambda: sum(parts)), flush=True)
+        from optpc.linalg.threads import interruptibly
+        from optpc.matrices.sparse import SparseMatrix
+        A = SparseMatrix(sp.csr_array(6.0 * sp.identity(100_000)), threads=3)
+        image = A.multiply(np.ones((100_000, 8)))
+        print(interruptibly(lambda: int(image.min())), flush=True)
 """
 
 

@@ -58,25 +58,19 @@ INLINE void NAME(relax_group_column)(const Csr *a, const Inverses *m, int64_t g,
     }
 }
 
-/* `chebyshev` with the residual multiplied by the inverses, on the groups from begin to end.
- * `from_zero` promises that x is zero before the first step. */
-KERNEL void NAME(block_chebyshev)(const Csr *a, const Inverses *m, SCALAR *x, const SCALAR *b,
-                                  SCALAR *other, const double *weights, int64_t steps,
-                                  int from_zero, double centre, int64_t width, int64_t begin,
-                                  int64_t end) {
-    for (int64_t k = 0; k < steps; k++, from_zero = 0) {
-        REAL weight = (REAL)weights[k], step = (REAL)(weights[k] / centre);
-        /* inv(D) (b - A x) is inv(D) (b - (A - D) x) - x. */
-        REAL own = m->outside ? weight - step : weight;
-        SCALAR *newest = other;
-        for (int64_t g = begin; g < end; g++)
-            if (width == 2 * LINE)
-                NAME(relax_group)(a, m, g, 4, from_zero, x, b, other, weight, own, step);
-            else if (width == LINE)
-                NAME(relax_group)(a, m, g, 2, from_zero, x, b, other, weight, own, step);
-            else NAME(relax_group_column)(a, m, g, from_zero, x, b, other, weight, own, step);
-        other = x, x = newest;
-    }
+/* `relax` with the residual multiplied by the inverses, on the groups from begin to end.
+ * `from_zero` promises that x is zero. */
+KERNEL void NAME(block_relax)(const Csr *a, const Inverses *m, const SCALAR *x, const SCALAR *b,
+                              SCALAR *other, REAL weight, REAL step, int from_zero, int64_t width,
+                              int64_t begin, int64_t end) {
+    /* inv(D) (b - A x) is inv(D) (b - (A - D) x) - x. */
+    REAL own = m->outside ? weight - step : weight;
+    for (int64_t g = begin; g < end; g++)
+        if (width == 2 * LINE)
+            NAME(relax_group)(a, m, g, 4, from_zero, x, b, other, weight, own, step);
+        else if (width == LINE)
+            NAME(relax_group)(a, m, g, 2, from_zero, x, b, other, weight, own, step);
+        else NAME(relax_group_column)(a, m, g, from_zero, x, b, other, weight, own, step);
 }
 
 #undef LINE

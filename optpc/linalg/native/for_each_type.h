@@ -18,9 +18,7 @@
 #include "products.h"
 #include "polynomial.h"
 #include "block_polynomial.h"
-#if !SINGLE
 #include "lanczos.h"
-#endif
 
 #undef AT
 #undef PARTS

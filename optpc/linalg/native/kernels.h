@@ -6,6 +6,7 @@
 
 #include <float.h>
 #include <math.h>
+#include <sched.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -36,11 +37,23 @@ typedef struct {
 typedef double four __attribute__((vector_size(32), aligned(sizeof(double)), may_alias));
 #define FOUR(pointer) (*(four *)(pointer))
 
+/* Sums are kept for so many rows at a time, and threads share the rows in multiples of it. */
 #define CHUNK 128
+#define EACH_CHUNK(first, last)                                                         \
+    for (int64_t first = begin, last; last = first + CHUNK < end ? first + CHUNK : end, \
+                 first < end; first = last)
+
+INLINE double sum_of_chunks(const double *sums, int64_t rows) {
+    double sum = 0;
+    for (int64_t k = 0; k * CHUNK < rows; k++) sum += sums[k];
+    return sum;
+}
+
 typedef struct {
     void *current, *other;
     const void *weights, *reciprocals;
     double *sums; /* one for each CHUNK rows */
+    double norm, previous_norm;
 } Recurrence;
 
 /* Group g has the rows from starts[g] on, and its block, in full and by rows, from offsets[g] on.
@@ -72,14 +85,17 @@ typedef struct {
 #define REALS 2
 #include "for_each_type.h"
 
+#include "arguments.h"
+#include "team.h"
+#include "entries.h"
 #include "fill.h"
 #include "sparse_calls.h"
-#include "tridiagonal.h"
-#include "lanczos_calls.h"
 
 #include "ordering.h"
 #include "factor.h"
 #include "factor_calls.h"
+#include "tridiagonal.h"
+#include "lanczos_calls.h"
 #include "rows.h"
 
 #include "grouping.h"
@@ -94,12 +110,7 @@ typedef struct {
 #endif
 
 PyMethodDef METHODS[] = {
-    {"multiply", call_multiply, METH_VARARGS, NULL},
-    {"sweep", call_sweep, METH_VARARGS, NULL},
-    {"relax", call_relax, METH_VARARGS, NULL},
-    {"chebyshev", call_chebyshev, METH_VARARGS, NULL},
-    {"block_chebyshev", call_block_chebyshev, METH_VARARGS, NULL},
-    {"count_fill", call_count_fill, METH_VARARGS, NULL},
+    SPARSE_METHODS,
     {"finish_relaxing", call_finish_relaxing, METH_VARARGS, NULL},
     {"mix_rows", call_mix_rows, METH_VARARGS, NULL},
     LANCZOS_METHODS,

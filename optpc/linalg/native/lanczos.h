@@ -1,47 +1,57 @@
-/* The two halves of a Lanczos step, for rows of one vector: see linalg/recurrence.py.
+/* The two halves of a Lanczos step, for rows of four real numbers: see linalg/recurrence.py.
  * Each leaves a sum for every CHUNK rows, so that the total is the same on any number of threads. */
 
-#define EACH_CHUNK(first, last)                                                        \
-    for (int64_t first = begin, last; last = first + CHUNK < end ? first + CHUNK : end, \
-                 first < end; first = last)
+#define QUAD NAME(quad)
+typedef REAL QUAD __attribute__((vector_size(4 * sizeof(REAL)), aligned(sizeof(REAL)), may_alias));
 
-INLINE double NAME(lane_sum)(VECTOR x) {
-    double sum = 0;
-    EACH(k, REALS * SPAN) sum += x[k];
-    return sum;
+INLINE double NAME(quad_sum)(QUAD x) { return (double)x[0] + x[1] + x[2] + x[3]; }
+
+/* As `row_times_column`. */
+INLINE QUAD NAME(row_times_quad)(const Csr *a, int64_t i, const QUAD *x) {
+    const REAL *values = a->values;
+    const int32_t *column = a->columns;
+    QUAD sums[4] = {0};
+    int64_t p = a->starts[i], end = a->starts[i + 1];
+    for (; p + (4 / REALS - 1) < end; p += 4 / REALS)
+        EACH(k, 4) sums[k] += values[REALS * p + k] * x[column[p + k / REALS]];
+    for (; p < end; p++) EACH(k, REALS) sums[k] += values[REALS * p + k] * x[column[p]];
+    QUAD even = sums[0] + sums[2], odd = sums[1] + sums[3];
+    if (REALS == 2) odd = (QUAD){odd[1], odd[0], odd[3], odd[2]} * (QUAD){-1, 1, -1, 1};
+    return even + odd;
 }
 
 /* other = gain weights A x - keep other, with the sums of x' A x. */
 KERNEL void NAME(lanczos_product)(const Csr *a, const Recurrence *r, REAL gain, REAL keep,
                                   int64_t begin, int64_t end) {
-    const VECTOR *restrict x = r->current;
-    VECTOR *restrict other = r->other;
+    const QUAD *restrict x = r->current;
+    QUAD *restrict other = r->other;
     const REAL *weights = r->weights;
     const Csr matrix = *a;
     EACH_CHUNK(first, last) {
-        VECTOR sum = {0}, image;
+        QUAD sum = {0};
         for (int64_t i = first; i < last; i++) {
-            NAME(row_times_vectors)(&matrix, i, (const SCALAR *)x, SPAN, 1, &image);
+            QUAD image = NAME(row_times_quad)(&matrix, i, x);
             sum += x[i] * image;
             other[i] = gain * weights[i] * image - keep * other[i];
         }
-        r->sums[first / CHUNK] = NAME(lane_sum)(sum);
+        r->sums[first / CHUNK] = NAME(quad_sum)(sum);
     }
 }
 
-/* other -= shift x, with the sums of its squares over the weights. */
-KERNEL void NAME(lanczos_shift)(const Recurrence *r, REAL shift, int64_t begin, int64_t end) {
-    const VECTOR *restrict x = r->current;
-    VECTOR *restrict other = r->other;
+/* other -= shift x, with the sums of its squares over the weights. A gives only the type. */
+KERNEL void NAME(lanczos_shift)(const Csr *a, const Recurrence *r, REAL shift, int64_t begin,
+                                int64_t end) {
+    const QUAD *restrict x = r->current;
+    QUAD *restrict other = r->other;
     const REAL *reciprocals = r->reciprocals;
     EACH_CHUNK(first, last) {
-        VECTOR sum = {0};
+        QUAD sum = {0};
         for (int64_t i = first; i < last; i++) {
-            VECTOR fresh = other[i] -= shift * x[i];
+            QUAD fresh = other[i] -= shift * x[i];
             sum += fresh * (reciprocals[i] * fresh);
         }
-        r->sums[first / CHUNK] = NAME(lane_sum)(sum);
+        r->sums[first / CHUNK] = NAME(quad_sum)(sum);
     }
 }
 
-#undef EACH_CHUNK
+#undef QUAD

@@ -2,68 +2,82 @@
 
 static int as_recurrence(PyObject *parts, void *target) {
     Recurrence *r = target;
-    return PyArg_ParseTuple(parts, "O&O&O&O&O&", ARRAY(r->current), ARRAY(r->other),
-                            ARRAY(r->weights), ARRAY(r->reciprocals), ARRAY(r->sums));
+    return PyArg_ParseTuple(parts, "O&O&O&O&O&dd", ARRAY(r->current), ARRAY(r->other),
+                            ARRAY(r->weights), ARRAY(r->reciprocals), ARRAY(r->sums), &r->norm,
+                            &r->previous_norm);
 }
 
 static PyObject *call_lanczos_product(PyObject *self, PyObject *args) {
     Csr a;
     Recurrence r;
-    double gain, keep;
-    Py_ssize_t begin, end;
-    if (!PyArg_ParseTuple(args, "O&O&ddnn", as_csr, &a, as_recurrence, &r, &gain, &keep, &begin, &end))
-        return NULL;
-    WITHOUT_GIL(IN_FIELD(a, lanczos_product_double, &a, &r, gain, keep, begin, end));
-    RETURN_NONE;
+    if (!PyArg_ParseTuple(args, "O&O&", as_csr, &a, as_recurrence, &r)) return NULL;
+    WITHOUT_GIL(IN_TYPE(a, lanczos_product, &r, 1 / r.norm, r.norm / r.previous_norm, 0, a.rows));
+    return PyFloat_FromDouble(sum_of_chunks(r.sums, a.rows));
 }
 
 static PyObject *call_lanczos_shift(PyObject *self, PyObject *args) {
     Csr a;
     Recurrence r;
-    double shift;
-    Py_ssize_t begin, end;
-    if (!PyArg_ParseTuple(args, "O&O&dnn", as_csr, &a, as_recurrence, &r, &shift, &begin, &end))
-        return NULL;
-    WITHOUT_GIL(IN_FIELD(a, lanczos_shift_double, &r, shift, begin, end));
-    RETURN_NONE;
+    double alpha;
+    if (!PyArg_ParseTuple(args, "O&O&d", as_csr, &a, as_recurrence, &r, &alpha)) return NULL;
+    WITHOUT_GIL(IN_TYPE(a, lanczos_shift, &r, alpha / r.norm, 0, a.rows));
+    return PyFloat_FromDouble(sum_of_chunks(r.sums, a.rows));
 }
 
-INLINE double sum_of_chunks(const Recurrence *r, int64_t rows) {
-    double sum = 0;
-    for (int64_t k = 0; k * CHUNK < rows; k++) sum += r->sums[k];
-    return sum;
+/* Whole steps, with the arithmetic of Operator.lanczos. They end at a beta that is not positive. */
+typedef struct {
+    Recurrence start;
+    double *alphas, *betas;
+    int64_t rows;
+} Steps;
+
+INLINE Recurrence before_step(const Steps *s, int64_t k) {
+    Recurrence r = s->start;
+    if (k % 2) r.current = s->start.other, r.other = s->start.current;
+    if (k > 0) r.previous_norm = k > 1 ? s->betas[k - 2] : r.norm, r.norm = s->betas[k - 1];
+    return r;
 }
 
-/* Whole steps on one thread. It does the arithmetic of Operator.lanczos, to the bit. */
-static int64_t lanczos_steps(Csr a, Recurrence r, double norm, double previous, double *alphas,
-                             double *betas, int64_t steps) {
-    for (int64_t k = 0; k < steps; k++) {
-        IN_FIELD(a, lanczos_product_double, &a, &r, 1 / norm, norm / previous, 0, a.rows);
-        alphas[k] = sum_of_chunks(&r, a.rows) / (norm * norm);
-        IN_FIELD(a, lanczos_shift_double, &r, alphas[k] / norm, 0, a.rows);
-        previous = norm, norm = betas[k] = sqrt(sum_of_chunks(&r, a.rows));
-        void *newest = r.other;
-        r.other = r.current, r.current = newest;
-        if (!(norm > 0)) return k + 1;
+INLINE PyObject *steps_taken(const Steps *s, int64_t most) {
+    int64_t k = 0;
+    while (k < most && s->betas[k++] > 0) {}
+    return PyLong_FromSsize_t(k);
+}
+
+static int end_half_step(void *job, int64_t half) {
+    const Steps *s = job;
+    double sum = sum_of_chunks(s->start.sums, s->rows), norm = before_step(s, half / 2).norm;
+    if (half % 2) return (s->betas[half / 2] = sqrt(sum)) > 0;
+    s->alphas[half / 2] = sum / (norm * norm);
+    return 1;
+}
+
+static void lanczos_steps(Team *t, const Csr *a, Steps *s, int64_t steps) {
+    while (next_share_after(t, 2 * steps, end_half_step, s)) {
+        Recurrence r = before_step(s, t->step / 2);
+        if (t->step % 2)
+            IN_TYPE(*a, lanczos_shift, &r, s->alphas[t->step / 2] / r.norm, t->begin, t->end);
+        else IN_TYPE(*a, lanczos_product, &r, 1 / r.norm, r.norm / r.previous_norm, t->begin, t->end);
     }
-    return steps;
 }
 
 static PyObject *call_lanczos_steps(PyObject *self, PyObject *args) {
+    Team t;
     Csr a;
-    Recurrence r;
-    double norm, previous, *alphas, *betas;
+    Steps s;
     Py_ssize_t steps;
-    if (!PyArg_ParseTuple(args, "O&O&ddO&O&n", as_csr, &a, as_recurrence, &r, &norm, &previous,
-                          ARRAY(alphas), ARRAY(betas), &steps))
+    if (!PyArg_ParseTuple(args, "O&O&O&O&O&n", as_team, &t, as_csr, &a, as_recurrence, &s.start,
+                          ARRAY(s.alphas), ARRAY(s.betas), &steps))
         return NULL;
-    WITHOUT_GIL(steps = lanczos_steps(a, r, norm, previous, alphas, betas, steps));
-    return PyLong_FromSsize_t(steps);
+    s.rows = a.rows;
+    WITHOUT_GIL(lanczos_steps(&t, &a, &s, steps));
+    return steps_taken(&s, steps);
 }
 
 /* All of a step but the product and its inner product, for rows of `width` doubles. */
-INLINE double combine_rows(const Recurrence *r, const double *restrict image, double gain,
-                           double keep, double shift, int64_t rows, int width) {
+INLINE double combine_rows(const Recurrence *r, const double *restrict image, double alpha,
+                           int64_t rows, int width) {
+    const double gain = 1 / r->norm, keep = r->norm / r->previous_norm, shift = alpha / r->norm;
     const double *restrict x = r->current, *weights = r->weights, *reciprocals = r->reciprocals;
     double *restrict other = r->other, total = 0;
     for (int64_t first = 0; first < rows; first += CHUNK) {
@@ -83,16 +97,41 @@ INLINE double combine_rows(const Recurrence *r, const double *restrict image, do
 
 static PyObject *call_lanczos_combine(PyObject *self, PyObject *args) {
     Recurrence r;
-    double *image, gain, keep, shift, sum;
+    double *image, alpha, sum;
     Py_ssize_t rows;
     int width;
-    if (!PyArg_ParseTuple(args, "O&O&dddni", as_recurrence, &r, ARRAY(image), &gain, &keep, &shift,
-                          &rows, &width))
+    if (!PyArg_ParseTuple(args, "O&O&dni", as_recurrence, &r, ARRAY(image), &alpha, &rows, &width))
         return NULL;
-#define COMBINE(width) combine_rows(&r, image, gain, keep, shift, rows, width)
+#define COMBINE(width) combine_rows(&r, image, alpha, rows, width)
     WITHOUT_GIL(sum = width == 1 ? COMBINE(1) : width == 2 ? COMBINE(2) : COMBINE(4));
 #undef COMBINE
     return PyFloat_FromDouble(sum);
+}
+
+/* Steps on the inverse of a real matrix, for four columns. `work` has room for eight. */
+KERNEL void lanczos_solves(const Factor *f, Steps *s, four *work, int64_t steps) {
+    four *image = work + s->rows;
+    for (int64_t k = 0; k < steps && (!k || s->betas[k - 1] > 0); k++) {
+        Recurrence r = before_step(s, k);
+        four sum = {0};
+        solve_columns(f, r.current, image, work, 4);
+        for (int64_t i = 0; i < s->rows; i++) sum += ((const four *)r.current)[i] * image[i];
+        s->alphas[k] = ((sum[0] + sum[1]) + (sum[2] + sum[3])) / (r.norm * r.norm);
+        s->betas[k] = sqrt(combine_rows(&r, (const double *)image, s->alphas[k], s->rows, 4));
+    }
+}
+
+static PyObject *call_lanczos_solves(PyObject *self, PyObject *args) {
+    Factor f;
+    Steps s;
+    void *work;
+    Py_ssize_t steps;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&O&n", as_factor, &f, ARRAY(work), as_recurrence, &s.start,
+                          ARRAY(s.alphas), ARRAY(s.betas), &steps))
+        return NULL;
+    s.rows = f.panels.firsts[f.panels.count];
+    WITHOUT_GIL(lanczos_solves(&f, &s, work, steps));
+    return steps_taken(&s, steps);
 }
 
 #define LANCZOS_METHODS                                                \
@@ -101,4 +140,5 @@ static PyObject *call_lanczos_combine(PyObject *self, PyObject *args) {
         {"lanczos_product", call_lanczos_product, METH_VARARGS, NULL}, \
         {"lanczos_shift", call_lanczos_shift, METH_VARARGS, NULL},     \
         {"lanczos_steps", call_lanczos_steps, METH_VARARGS, NULL},     \
+        {"lanczos_solves", call_lanczos_solves, METH_VARARGS, NULL},   \
         {"lanczos_combine", call_lanczos_combine, METH_VARARGS, NULL}

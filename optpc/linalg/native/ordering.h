@@ -118,9 +118,11 @@ INLINE void update_member(Quotient *g, int32_t p, int32_t i) {
         else if (element->outside) element->outside = 0, element->parent = p;
     }
     int32_t elements = kept;
-    for (int32_t k = node->elements; k < node->length; k++)
-        if (nodes[list[k]].weight > 0)
-            beyond += nodes[list[k]].weight, hash += list[kept++] = list[k];
+    /* A branch here would be mispredicted half of the time. */
+    for (int32_t k = node->elements, length = node->length; k < length; k++) {
+        int32_t j = list[kept] = list[k], weight = nodes[j].weight, stays = -(weight > 0);
+        beyond += weight & stays, hash += j & stays, kept -= stays;
+    }
     if (!beyond) {
         nodes[p].degree += node->weight;
         merge_into(g, nodes + p, i);
@@ -162,8 +164,9 @@ INLINE void eliminate(Quotient *g, int32_t p) {
         const Node *node = nodes + members[m];
         for (int32_t k = 0; k < node->elements; k++) {
             Node *element = nodes + g->pool[node->start + k];
-            if (element->outside >= g->stamp) element->outside += node->weight;
-            else if (element->outside) element->outside = g->stamp + element->degree + node->weight;
+            int64_t old = element->outside, whole = g->stamp + element->degree;
+            int64_t is_seen = -(old >= g->stamp), is_alive = -(old != 0);
+            element->outside = (((old & is_seen) | (whole & ~is_seen)) + node->weight) & is_alive;
         }
     }
     for (int32_t m = 0; m < count; m++) update_member(g, p, members[m]);

@@ -65,19 +65,6 @@ INLINE void NAME(row_times_vectors)(const Csr *a, int64_t i, const SCALAR *x, in
     }
 }
 
-/* `count` vectors of one row of `relax`, from column c on. */
-INLINE void NAME(relax_vectors)(const Csr *a, int64_t i, int64_t c, int count, const SCALAR *x,
-                                const SCALAR *b, SCALAR *other, REAL weight, REAL step,
-                                int64_t width) {
-    VECTOR image[8];
-    NAME(row_times_vectors)(a, i, x + c, width, count, image);
-    EACH(k, count) {
-        int64_t at = i * width + c + k * SPAN;
-        VECTOR old = AT(other, at);
-        AT(other, at) = old + weight * (AT(x, at) - old) + step * (AT(b, at) - image[k]);
-    }
-}
-
 #define MULTIPLY_LANES(c, times, stride) \
     NAME(row_times_vectors)(a, i, x + (c), stride, (times) * PARTS, &AT(y, i * (stride) + (c)))
 
@@ -133,14 +120,16 @@ KERNEL void NAME(sweep)(const Csr *a, const SCALAR *x, const REAL *radii, SCALAR
     }
 }
 
-/* other = weight x + (1 - weight) other + step (b - A x), for widths that LANES divides. */
-KERNEL void NAME(relax)(const Csr *a, const SCALAR *x, const SCALAR *b, SCALAR *other, REAL weight,
-                        REAL step, int64_t width, int64_t begin, int64_t end) {
-    if (width == LANES)
-        for (int64_t i = begin; i < end; i++)
-            NAME(relax_vectors)(a, i, 0, PARTS, x, b, other, weight, step, LANES);
-    else
-        for (int64_t i = begin; i < end; i++)
-            for (int64_t c = 0; c < width; c += LANES)
-                NAME(relax_vectors)(a, i, c, PARTS, x, b, other, weight, step, width);
+/* The terms of tr(x' A x) for LANES columns, summed over each CHUNK rows. */
+KERNEL void NAME(energies)(const Csr *a, const SCALAR *x, double *sums, int64_t begin, int64_t end) {
+    EACH_CHUNK(first, last) {
+        VECTOR image[PARTS], sum = {0};
+        for (int64_t i = first; i < last; i++) {
+            NAME(row_times_vectors)(a, i, x, LANES, PARTS, image);
+            EACH(k, PARTS) sum += AT(x, i * LANES + k * SPAN) * image[k];
+        }
+        double total = 0;
+        EACH(k, REALS * SPAN) total += sum[k];
+        sums[first / CHUNK] = total;
+    }
 }

@@ -127,19 +127,20 @@ KERNEL void rotate_blocks(const Rotation *r, int64_t quads, int is_complex, quad
 }
 
 static PyObject *call_rotate_blocks(PyObject *self, PyObject *args) {
+    Team t;
     Rotation r;
-    Py_ssize_t largest, quads, begin, end;
+    Py_ssize_t largest, quads;
     int is_complex;
-    if (!PyArg_ParseTuple(args, "(O&O&O&n)O&O&O&O&O&O&dddnpnn", ARRAY(r.starts), ARRAY(r.offsets),
-                          ARRAY(r.members), &largest, ARRAY(r.basis), ARRAY(r.dual), ARRAY(r.source),
-                          ARRAY(r.norms), as_optional_pointer, &r.polar, as_optional_pointer,
-                          &r.extrapolated, &r.momentum, &r.tolerance, &r.floor, &quads, &is_complex,
-                          &begin, &end))
+    if (!PyArg_ParseTuple(args, "O&(O&O&O&n)O&O&O&O&O&O&dddnp", as_team, &t, ARRAY(r.starts),
+                          ARRAY(r.offsets), ARRAY(r.members), &largest, ARRAY(r.basis), ARRAY(r.dual),
+                          ARRAY(r.source), ARRAY(r.norms), as_optional_pointer, &r.polar,
+                          as_optional_pointer, &r.extrapolated, &r.momentum, &r.tolerance, &r.floor,
+                          &quads, &is_complex))
         return NULL;
     char *raw = malloc((largest * (quads + largest + 3) + 1) * sizeof(quad));
     if (!raw) return PyErr_NoMemory();
     quad *work = (quad *)(raw + -(uintptr_t)raw % sizeof(quad));
-    WITHOUT_GIL(rotate_blocks(&r, quads, is_complex, work, begin, end));
+    WITHOUT_GIL(while (next_share(&t, 1)) rotate_blocks(&r, quads, is_complex, work, t.begin, t.end));
     free(raw);
     RETURN_NONE;
 }

@@ -1,107 +1,104 @@
-/* The sparse kernels as Python calls them. */
+/* The sparse kernels as Python calls them. Where a kernel takes several steps, its two blocks
+ * change places after each. */
 
-/* The arguments of a call keep their arrays alive, so a view can be released at once. */
-static int view(PyObject *object, Py_buffer *buffer) {
-    if (PyObject_GetBuffer(object, buffer, PyBUF_C_CONTIGUOUS) < 0) return 0;
-    Py_buffer copy = *buffer;
-    PyBuffer_Release(&copy);
-    return 1;
-}
-
-static int as_pointer(PyObject *object, void *target) {
-    Py_buffer buffer;
-    if (!view(object, &buffer)) return 0;
-    *(void **)target = buffer.buf;
-    return 1;
-}
-#define ARRAY(name) as_pointer, &name
-
-/* The row starts, the columns, the values, and whether those are complex. */
-static int as_csr(PyObject *parts, void *target) {
-    Csr *a = target;
-    Py_buffer starts, values;
-    a->is_complex = 0;
-    if (!PyArg_ParseTuple(parts, "O&O&O&|p", view, &starts, ARRAY(a->columns), view, &values,
-                          &a->is_complex))
-        return 0;
-    a->rows = starts.len / (Py_ssize_t)sizeof(int64_t) - 1;
-    a->starts = starts.buf, a->values = values.buf;
-    a->single = values.itemsize == (a->is_complex ? 2 : 1) * (Py_ssize_t)sizeof(float);
-    return 1;
-}
-
-#define WITHOUT_GIL(statement) Py_BEGIN_ALLOW_THREADS statement; Py_END_ALLOW_THREADS
-#define IN_FIELD(a, kernel, ...) \
-    ((a).is_complex ? kernel##_complex(__VA_ARGS__) : kernel##_real(__VA_ARGS__))
-#define IN_TYPE(kernel, ...)                                                   \
-    WITHOUT_GIL(a.single ? IN_FIELD(a, kernel##_single, &a, __VA_ARGS__)       \
-                         : IN_FIELD(a, kernel##_double, &a, __VA_ARGS__))
+/* Run a kernel on each share of each step. Its last two arguments are those of the share. */
+#define AS_TEAM(steps, kernel, ...) \
+    WITHOUT_GIL(while (next_share(&t, steps)) IN_TYPE(a, kernel, __VA_ARGS__, t.begin, t.end))
+#define READ(blocks) blocks[t.step % 2]
+#define WRITTEN(blocks) blocks[1 - t.step % 2]
 
 static PyObject *call_multiply(PyObject *self, PyObject *args) {
+    Team t;
     Csr a;
     void *x, *y;
-    Py_ssize_t width, begin, end;
-    if (!PyArg_ParseTuple(args, "O&O&O&nnn", as_csr, &a, ARRAY(x), ARRAY(y), &width, &begin, &end))
+    Py_ssize_t width;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&n", as_team, &t, as_csr, &a, ARRAY(x), ARRAY(y), &width))
         return NULL;
-    IN_TYPE(multiply, x, y, width, begin, end);
+    AS_TEAM(1, multiply, x, y, width);
     RETURN_NONE;
 }
 
-static PyObject *call_sweep(PyObject *self, PyObject *args) {
+static PyObject *call_energies(PyObject *self, PyObject *args) {
+    Team t;
     Csr a;
-    void *x, *radii, *block, *ahead, *norms;
-    double momentum;
-    Py_ssize_t begin, end;
-    if (!PyArg_ParseTuple(args, "O&O&O&O&O&O&dnn", as_csr, &a, ARRAY(x), ARRAY(radii), ARRAY(block),
-                          ARRAY(ahead), ARRAY(norms), &momentum, &begin, &end))
+    void *x;
+    double *sums;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&", as_team, &t, as_csr, &a, ARRAY(x), ARRAY(sums)))
         return NULL;
-    IN_TYPE(sweep, x, radii, block, ahead, norms, momentum, begin, end);
-    RETURN_NONE;
+    AS_TEAM(1, energies, x, sums);
+    return PyFloat_FromDouble(sum_of_chunks(sums, a.rows));
 }
 
-static PyObject *call_relax(PyObject *self, PyObject *args) {
+static PyObject *call_sweeps(PyObject *self, PyObject *args) {
+    Team t;
     Csr a;
-    void *x, *b, *other;
-    double weight, step;
-    Py_ssize_t width, begin, end;
-    if (!PyArg_ParseTuple(args, "O&O&O&O&ddnnn", as_csr, &a, ARRAY(x), ARRAY(b), ARRAY(other),
-                          &weight, &step, &width, &begin, &end))
+    void *ahead[2], *radii, *block, *norms;
+    double *momenta;
+    Py_ssize_t steps;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&O&O&O&O&n", as_team, &t, as_csr, &a, ARRAY(ahead[0]),
+                          ARRAY(radii), ARRAY(block), ARRAY(ahead[1]), ARRAY(norms), ARRAY(momenta),
+                          &steps))
         return NULL;
-    IN_TYPE(relax, x, b, other, weight, step, width, begin, end);
+    AS_TEAM(steps, sweep, READ(ahead), radii, block, WRITTEN(ahead), norms, momenta[t.step]);
     RETURN_NONE;
 }
 
-static PyObject *call_chebyshev(PyObject *self, PyObject *args) {
+static PyObject *call_relaxations(PyObject *self, PyObject *args) {
+    Team t;
     Csr a;
-    void *x, *b, *other;
-    double *weights, centre;
-    Py_ssize_t steps, width, begin, end;
-    if (!PyArg_ParseTuple(args, "O&O&O&O&O&ndnnn", as_csr, &a, ARRAY(x), ARRAY(b), ARRAY(other),
-                          ARRAY(weights), &steps, &centre, &width, &begin, &end))
+    void *x[2], *b;
+    double *weights, share;
+    Py_ssize_t steps, width;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&O&O&ndn", as_team, &t, as_csr, &a, ARRAY(x[0]), ARRAY(b),
+                          ARRAY(x[1]), ARRAY(weights), &steps, &share, &width))
         return NULL;
-    IN_TYPE(chebyshev, x, b, other, weights, steps, centre, width, begin, end);
+    AS_TEAM(steps, relax, READ(x), b, WRITTEN(x), weights[t.step], share * weights[t.step], width);
     RETURN_NONE;
 }
 
-static PyObject *call_block_chebyshev(PyObject *self, PyObject *args) {
+static PyObject *call_block_relaxations(PyObject *self, PyObject *args) {
+    Team t;
     Csr a;
     Inverses m;
-    void *x, *b, *other;
-    double *weights, centre;
+    void *x[2], *b;
+    double *weights, share;
     int from_zero;
-    Py_ssize_t largest, steps, width, begin, end;
-    if (!PyArg_ParseTuple(args, "O&(O&O&O&np)O&O&O&O&npdnnn", as_csr, &a, ARRAY(m.starts),
-                          ARRAY(m.offsets), ARRAY(m.values), &largest, &m.outside, ARRAY(x), ARRAY(b),
-                          ARRAY(other), ARRAY(weights), &steps, &from_zero, &centre, &width, &begin,
-                          &end))
+    Py_ssize_t largest, steps, width;
+    if (!PyArg_ParseTuple(args, "O&O&(O&O&O&np)O&O&O&O&npdn", as_team, &t, as_csr, &a,
+                          ARRAY(m.starts), ARRAY(m.offsets), ARRAY(m.values), &largest, &m.outside,
+                          ARRAY(x[0]), ARRAY(b), ARRAY(x[1]), ARRAY(weights), &steps, &from_zero,
+                          &share, &width))
         return NULL;
     /* Each row of the scratch has two cache lines of its own. */
     char *room = malloc(128 * (size_t)largest + 64);
     if (!room) return PyErr_NoMemory();
     m.work = room + (64 - (uintptr_t)room % 64);
-    IN_TYPE(block_chebyshev, &m, x, b, other, weights, steps, from_zero, centre, width, begin, end);
+    AS_TEAM(steps, block_relax, &m, READ(x), b, WRITTEN(x), weights[t.step],
+            share * weights[t.step], from_zero && !t.step, width);
     free(room);
     RETURN_NONE;
+}
+
+static PyObject *call_scale_entries(PyObject *self, PyObject *args) {
+    Team t;
+    Csr a;
+    double *row, *col, *scaled;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&O&", as_team, &t, as_csr, &a, ARRAY(row), ARRAY(col),
+                          ARRAY(scaled)))
+        return NULL;
+    WITHOUT_GIL(while (next_share(&t, 1)) scale_entries(&a, row, col, scaled, t.begin, t.end));
+    RETURN_NONE;
+}
+
+static PyObject *call_is_hermitian(PyObject *self, PyObject *args) {
+    Csr a;
+    double tolerance, limit;
+    int64_t *unread;
+    int holds;
+    if (!PyArg_ParseTuple(args, "O&ddO&", as_csr, &a, &tolerance, &limit, ARRAY(unread)))
+        return NULL;
+    WITHOUT_GIL(holds = is_hermitian(&a, tolerance, limit, unread));
+    return PyBool_FromLong(holds);
 }
 
 static PyObject *call_count_fill(PyObject *self, PyObject *args) {
@@ -115,3 +112,17 @@ static PyObject *call_count_fill(PyObject *self, PyObject *args) {
     WITHOUT_GIL(finished = count_fill(&a, place, limit, counts, work));
     return PyBool_FromLong(finished);
 }
+
+#undef WRITTEN
+#undef READ
+#undef AS_TEAM
+
+#define SPARSE_METHODS                                                       \
+    {"multiply", call_multiply, METH_VARARGS, NULL},                         \
+        {"energies", call_energies, METH_VARARGS, NULL},                     \
+        {"sweeps", call_sweeps, METH_VARARGS, NULL},                         \
+        {"relaxations", call_relaxations, METH_VARARGS, NULL},               \
+        {"block_relaxations", call_block_relaxations, METH_VARARGS, NULL},   \
+        {"scale_entries", call_scale_entries, METH_VARARGS, NULL},           \
+        {"is_hermitian", call_is_hermitian, METH_VARARGS, NULL},             \
+        {"count_fill", call_count_fill, METH_VARARGS, NULL}

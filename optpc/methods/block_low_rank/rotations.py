@@ -17,7 +17,7 @@ import numpy as np
 from optpc.blocks import BlockDiagonal, Groups
 from optpc.linalg import kernels
 from optpc.linalg.arrays import LANES, Array
-from optpc.linalg.threads import over_ranges, thread_count
+from optpc.linalg.threads import in_team, shares_for, thread_count
 
 # On larger blocks LAPACK is the quicker.
 _LARGEST_ROTATED = 48
@@ -78,11 +78,10 @@ class Bases:
                 extrapolated[...] = fresh + momentum * (fresh - polar)
                 polar[...] = fresh
             return norms
-        parts = max(1, min(thread_count(), len(self.basis) // _ENTRIES_PER_THREAD))
-        edges = groups.offsets.searchsorted(len(self.basis) * np.arange(parts + 1) // parts)
-        over_ranges(
+        threads = min(thread_count(), len(self.basis) // _ENTRIES_PER_THREAD)
+        in_team(
             kernels.native.rotate_blocks,
-            edges.tolist(),
+            shares_for(threads, groups.offsets),
             (groups.starts, groups.offsets, groups.order, groups.largest),
             *(self.basis, self.dual, source, norms, polar, extrapolated),
             *(momentum, tolerance, floor),

@@ -15,7 +15,7 @@ import numpy as np
 
 from optpc.linalg.arrays import LANES, Array, row_norms, squared_row_norms
 from optpc.linalg.cg import ConjugateGradients
-from optpc.linalg.operators import Operator
+from optpc.linalg.operators import Operator, sweep_momenta
 
 _WIDTH = 4 * LANES
 # Rows with less than this share of the mean mass, both high and low, are left as they are.
@@ -106,11 +106,8 @@ def dominate(operator: Operator, mass: Array, rng: np.random.Generator) -> Array
     block *= (radii / row_norms(block))[:, None]
     if operator.has_single_precision:
         block, radii = block.astype(operator.single_dtype), radii.astype(np.float32)
-    ahead, spare = block.copy(), np.empty_like(block)
-    for remaining in reversed(range(_SWEEPS)):
-        momentum = 0.0 if remaining == 1 else _SWEEP_MOMENTUM
-        norms = operator.sweep(ahead, radii, block, spare, momentum)
-        ahead, spare = spare, ahead
+    momenta = sweep_momenta(_SWEEPS, _SWEEP_MOMENTUM)
+    norms = operator.sweeps(block.copy(), radii, block, np.empty_like(block), momenta)
     return -np.log(np.maximum(np.divide(norms, radii, dtype=float), 1e-6))
 
 

@@ -19,19 +19,15 @@ class Incumbent:
         m, n = problem.shape
         first = first or Candidate(np.ones(m), np.ones(n), spectrum=problem.baseline)
         self.row, self.col = first.row, first.col
-        self.spectrum: Spectrum = first.spectrum or problem.spectrum(first.row, first.col)
+        self._take(first.spectrum or problem.spectrum(first.row, first.col))
         self.bound = 1.0
         self.certificate: Certificate | None = None
         self.offer_certificate(first.certificate)
 
-    @property
-    def cond(self) -> float:
-        return self.spectrum.cond
-
-    @property
-    def target_gap(self) -> float:
+    def _take(self, spectrum: Spectrum) -> None:
+        self.spectrum, self.cond = spectrum, spectrum.cond
+        self.target_gap = max(0.9 * self._rtol, min(4 * self._problem.rounding(self.cond), 0.1))
         """The gap to aim at: a little below `rtol`, because the eigenvalues are not exact."""
-        return max(0.9 * self._rtol, min(4 * self._problem.rounding(self.cond), 0.1))
 
     @property
     def proven(self) -> bool:
@@ -62,7 +58,8 @@ class Incumbent:
         if spectrum is None:
             self.offer_scales(candidate.row, candidate.col)
         elif spectrum.converged and spectrum.cond < self.cond:
-            self.row, self.col, self.spectrum = candidate.row, candidate.col, spectrum
+            self.row, self.col = candidate.row, candidate.col
+            self._take(spectrum)
 
     def result(self, reason: str) -> Candidate:
         return Candidate(self.row, self.col, self.certificate, reason, self.spectrum)

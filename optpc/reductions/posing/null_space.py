@@ -108,8 +108,10 @@ class NullSpaces:
         M, units = self._M, self._chain.units
         assert units is not None
         constant = (M.processes.extremes(units[1])[0] / units[1]).astype(M.dtype)
-        image = M.multiply(constant)
-        if M.inner(image, image) > max(_ROUNDING, self._floor) ** 2 * M.inner(constant, constant):
+        # BLAS would wake its threads for these sums, and they would spin beside the kernels'.
+        vectors = M.multiply(constant), constant
+        image, size = (M.processes.sum(float((np.abs(v) ** 2).sum())) for v in vectors)
+        if image > max(_ROUNDING, self._floor) ** 2 * size:
             return None
         with suppress(NotPositiveDefiniteError):
             basis = Subspace(constant[:, None], self._pieces, M.processes).orthonormal()

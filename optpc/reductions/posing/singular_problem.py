@@ -28,7 +28,7 @@ from typing import Any, cast
 import numpy as np
 
 from optpc.certificate import Certificate, Side
-from optpc.linalg.arrays import Array
+from optpc.linalg.arrays import Array, in_double
 from optpc.linalg.iterative import solve_columns
 from optpc.linalg.rows import mix_rows, row_squares
 from optpc.linalg.singular_pencil import SingularPencil
@@ -65,11 +65,12 @@ class SingularProblem(SemidefiniteProblem):
         found = self.pencil.measure(col, self.tolerance, **limits)
         return max(found.smallest, 0.0), found.largest, found.converged
 
-    def inverse_iteration(self, diagonal: Array, guess: Array) -> Array:
+    def inverse_iteration(self, diagonal: Array, guess: Array) -> tuple[Array, float]:
         outside = Projection(self.null, diagonal)
         rhs = outside(guess)
         guess = guess if self.pencil.is_factored else self.null.removed_from(guess)
-        return outside(self.pencil.solve(mix_rows(diagonal, rhs, out=rhs), guess))
+        low = outside(self.pencil.solve(mix_rows(diagonal, rhs, out=rhs), guess))
+        return low, self.operator.energy(low)
 
     def solution(self, rhs: Array) -> Array:
         """An accurate solution for a block in the range of M."""
@@ -84,10 +85,10 @@ class SingularProblem(SemidefiniteProblem):
         return float(max(1.0, bound) ** (1 / self.power))
 
     def round_bound(self, proof: Certificate, low_energy: float) -> float:
-        M = self.operator
-        image = M.multiply(proof.high)
+        M, high = self.operator, in_double(proof.high)
+        image = M.multiply(high)
         lengths, low = np.sqrt(row_squares(image)), proof.low
-        high_energy, squares = M.inner(proof.high, image), row_squares(low)
+        high_energy, squares = M.inner(high, image), row_squares(low)
         for _ in range(_WEISZFELD_STEPS_IN_A_ROUND):
             weights = self._weights(squares, lengths, self.tolerance / 10)
             before, low = M.inner(weights, squares), Projection(self.null, weights)(low)
