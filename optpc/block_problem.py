@@ -90,7 +90,7 @@ class BlockProblem:
         """That of Sᴴ M S, which shares the factorisation of M if there is one."""
         congruence, shared = Congruence(self.operator, scaling), self.diagonal.pencil
         pencil = Pencil(congruence, self._rng)
-        if shared.inverse is not None and shared.is_factored:
+        if shared.inverse is not None:
             pencil.inverse = _InverseCongruence(congruence, shared.inverse)
         return pencil
 

@@ -35,10 +35,10 @@ def rigorous_bound(A: StoredMatrix, side: Form, proof: Certificate, enough: floa
 
     Double precision is used if it proves `enough`.
     """
-    sizes = A.magnitudes()
     with np.errstate(all="ignore"):
-        if side == "symmetric" and (bound := _by_row_norms(A, sizes, proof)) >= max(enough, 1):
+        if side == "symmetric" and (bound := _by_row_norms(A, proof)) >= max(enough, 1):
             return bound
+    sizes = A.magnitudes()
     reach = [sizes.multiply(np.abs(block)) for block in (proof.low, proof.high)]
     with np.errstate(all="ignore"):
         bound = _bound(A.multiply, EPSILON, _longest_row(A.entries), reach, side, proof)
@@ -48,7 +48,7 @@ def rigorous_bound(A: StoredMatrix, side: Form, proof: Certificate, enough: floa
         return _bound(entries.dot, extended, _longest_row(entries), reach, side, proof)
 
 
-def _by_row_norms(A: StoredMatrix, sizes: StoredMatrix, proof: Certificate) -> float:
+def _by_row_norms(A: StoredMatrix, proof: Certificate) -> float:
     """The symmetric bound for little more than its two products, or 0.
 
     With r the norms of the rows of U, tr(|U|ᵀ |A| |U|) is at most rᵀ |A| r.
@@ -57,7 +57,7 @@ def _by_row_norms(A: StoredMatrix, sizes: StoredMatrix, proof: Certificate) -> f
     if not all(part.min() > 1 / _SAFE and part.max() < _SAFE for part in (low, high)):
         return 0.0
     ratio, radii = float((low / high).min()), np.sqrt(low)
-    reach = (_longest_row(A.entries) + 4) * float(radii @ sizes.multiply(radii))
+    reach = (_longest_row(A.entries) + 4) * float(radii @ A.multiply_magnitudes(radii))
     if not 1 / _SAFE < reach < _SAFE:
         return 0.0
 

@@ -60,8 +60,8 @@ class ConjugateGradients:
         """The share of the previous direction in the last one."""
         self._rho: PerColumn = None
         self._curvature: PerColumn = None
-        self._direction = self._image = empty_block(rhs.shape, rhs.dtype)
-        self._direction[...] = 0
+        self.direction = self._image = empty_block(rhs.shape, rhs.dtype)
+        self.direction[...] = 0
         self._squared_length = self._largest_quotient = 0.0
         if rhs.ndim == 1 and len(rhs):
             # On one vector the calls cost more than the arithmetic, and BLAS needs the fewest.
@@ -94,14 +94,14 @@ class ConjugateGradients:
             self.beta = -self._divide(self.inner(self._image, self._z), self._curvature)
         else:
             self.beta = self._divide(self._rho, self._previous_rho)
-        p = self._direction = self._axpy(self._z, self._scal(self.beta, self._direction))
+        p = self.direction = self._axpy(self._z, self._scal(self.beta, self.direction))
         self._image = self._multiply(p)
         self._curvature = self.inner(p, self._image)
         return self._curvature
 
     def advance(self) -> None:
         """Move the solution to the minimum along p, and update the residual."""
-        p, rows = self._direction, len(self.residual)
+        p, rows = self.direction, len(self.residual)
         slope = self.inner(p, self.residual) if self._flexible else self._rho
         self.alpha = alpha = self._divide(slope, self._curvature)
         if self._keep_solution:
@@ -120,7 +120,7 @@ class ConjugateGradients:
         if not isfinite(curvature):
             raise nonfinite_product()
         if self._preconditioner:
-            length = self.inner(self._direction, self._direction)
+            length = self.inner(self.direction, self.direction)
         else:
             # The residual is orthogonal to the previous direction, which saves an inner product.
             length = self._squared_length = self._rho + self.beta**2 * self._squared_length

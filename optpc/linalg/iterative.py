@@ -9,8 +9,8 @@ import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.arrays import Array, empty_block
-from optpc.linalg.cg import ConjugateGradients
-from optpc.linalg.operators import Operator
+from optpc.linalg.cg import ConjugateGradients, Preconditioner
+from optpc.linalg.operators import Operator, Summable
 
 
 @lru_cache(maxsize=4)
@@ -36,16 +36,28 @@ def chebyshev(operator: Operator, rhs: Array, low: float, high: float, degree: i
     return operator.relaxations(current, rhs, other, weights, 1 / centre)
 
 
-def solve_columns(operator: Operator, rhs: Array, *, steps: int, rtol: float = 1e-8) -> Array:
-    """CG on each column for a definite M, preconditioned by its approximate inverse, if any."""
-    cg = ConjugateGradients(operator, rhs, operator.approximate_inverse)
+def require_positive(rho: Summable) -> Summable:
+    """Check rᴴ z, where z is the preconditioned residual. Only the user's can fail."""
+    if not np.all(rho >= 0):
+        raise ValueError(
+            "inverse= is not positive definite, or gave NaN. Pass a symmetric approximation "
+            "of inv(A), such as a multigrid cycle with symmetric smoothing, or none."
+        )
+    return rho
+
+
+def solve_columns(
+    operator: Operator,
+    rhs: Array,
+    preconditioner: Preconditioner | None = None,
+    *,
+    steps: int,
+    rtol: float = 1e-8,
+) -> Array:
+    """CG on each column, for a definite M."""
+    cg = ConjugateGradients(operator, rhs, preconditioner)
     for step in range(steps):
-        rho = cg.precondition()
-        if not (rho >= 0).all():
-            raise ValueError(
-                "inverse= is not positive definite, or gave NaN. Pass a symmetric approximation "
-                "of inv(A), such as a multigrid cycle with symmetric smoothing, or none."
-            )
+        rho = require_positive(cg.precondition())
         if step == 0:
             enough = rtol**2 * rho
         cg.running &= rho > enough
@@ -55,16 +67,3 @@ def solve_columns(operator: Operator, rhs: Array, *, steps: int, rtol: float = 1
             raise NotPositiveDefiniteError("it has a direction of zero or negative curvature")
         cg.advance()
     return cg.solution
-
-
-class IterativeInverse(Operator):
-    """inv(M) by preconditioned CG, accurate enough for an eigensolver to take as exact."""
-
-    def __init__(self, operator: Operator) -> None:
-        super().__init__(operator.rows, operator.dtype, operator.processes)
-        self._operator = operator
-
-    def multiply(self, block: Array) -> Array:
-        columns = block[:, None] if block.ndim == 1 else block
-        solution = solve_columns(self._operator, columns, steps=10 * self.size, rtol=1e-6)
-        return solution.reshape(block.shape)

@@ -59,6 +59,8 @@ class Csr(NamedTuple):
     columns: Array
     values: Array
     is_complex: bool
+    offsets: Array | None = None
+    """Each column less its row, in 16 bits. Some kernels read these in place of the columns."""
 
 
 def csr_pattern(matrix: DenseOrSparse) -> tuple[Array, Array]:

@@ -122,6 +122,25 @@ class Lanczos:
         return self.margin(which) <= max(tolerance, FINEST)
 
 
+class InverseLanczos:
+    """The smallest eigenvalue as the reciprocal of the inverse's largest."""
+
+    def __init__(self, run: Lanczos) -> None:
+        self._run, self.advance = run, run.advance
+
+    @property
+    def steps(self) -> int:
+        return self._run.steps
+
+    @property
+    def smallest(self) -> float:
+        return 1 / self._run.ritz_value(HIGH)
+
+    @property
+    def margin(self) -> float:
+        return self._run.margin(HIGH)
+
+
 def _proven_margin(
     matrix: tuple[Array, Array, int, int], value: float, least: float, most: float, evidence: float
 ) -> float:

@@ -99,6 +99,10 @@ class Operator(ABC):
         """Whether `factorize` is predicted to beat an iterative solver of this many steps."""
         return False
 
+    def block_inverse(self) -> Callable[[Array], Array] | None:
+        """Block Jacobi on strongly coupled unknowns, if M has sparse entries and there is room."""
+        return None
+
     def to_dense(self) -> Array:
         """All of M. One process only."""
         return self.multiply(np.eye(self.rows, dtype=self.dtype))

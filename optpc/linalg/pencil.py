@@ -6,14 +6,16 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.arrays import EPSILON, Array, empty_block
-from optpc.linalg.iterative import IterativeInverse, chebyshev, solve_columns
-from optpc.linalg.lanczos import FINEST, HIGH, LOW, SINGLE_BLUR, Lanczos
+from optpc.linalg.cg import Preconditioner
+from optpc.linalg.descent import Descent
+from optpc.linalg.iterative import chebyshev, solve_columns
+from optpc.linalg.lanczos import FINEST, HIGH, LOW, SINGLE_BLUR, InverseLanczos, Lanczos
 from optpc.linalg.operators import Operator
 from optpc.linalg.rows import mix_rows
 
@@ -22,9 +24,11 @@ _FIRST_STEPS, _FIRST_INVERSE_STEPS = 12, 3
 _STEPS_IN_A_SOLVE = 6
 # A measurement with fewer steps times rows than this is so quick that it ignores the time limit.
 _WORK_BEFORE_TIME_LIMIT = 2_000_000
-# A Lanczos step on the inverse calls the user's approximate inverse ten times or more, so this
-# many steps on M itself are tried first.
-_STEPS_BEFORE_INNER_SOLVES = 300
+# So many steps on M itself are tried before the user's approximate inverse, and before blocks.
+_STEPS_BEFORE_PRECONDITIONING, _STEPS_BEFORE_BLOCKS = 150, 1000
+# Blocks must save all but one in so many steps, as theirs are not fused and a check follows.
+_GAIN = 8
+_LEAST_PRECONDITIONED_STEPS, _SOLVES_IN_A_CHECK = 4, 10
 # A test of convergence costs as much as a step on this many rows, and on some more for each step.
 _ROWS_IN_A_TEST, _ROWS_FOR_EACH_STEP = 1500, 20
 # If the smallest eigenvalue needs more steps than this, CG could not solve the system either.
@@ -59,30 +63,41 @@ def no_deadline(grace: float = 0.0) -> bool:
     return False
 
 
+LowEnd: TypeAlias = InverseLanczos | Descent
+
+
 class Pencil:
     """The eigenvalues of diag(s) M diag(s) for any s, and solves with M.
 
-    They are those of the pencil (M, diag(s)⁻²). The smallest comes from Lanczos on inv(M) if
-    there is an inverse, and otherwise from the same Lanczos run as the largest.
+    They are those of the pencil (M, diag(s)⁻²). The largest comes from Lanczos. The smallest comes
+    from the same run, from Lanczos on a factorised inverse, or from a preconditioned `Descent`.
 
-    The first measurement must be of M itself. It starts on products alone, and turns to a
-    factorisation as soon as the steps that it has needed show that one is cheaper.
+    The first measurement must be of M itself. It starts on products alone, and turns to one of the
+    others as soon as the steps that it has needed show that to be cheaper.
     """
 
     def __init__(self, operator: Operator, rng: np.random.Generator) -> None:
         self.operator = operator
         self.inverse: Operator | None = None
+        """From a factorisation."""
+        self.preconditioner: Preconditioner | None = None
         self.seconds_to_measure = 0.0
         """What the first measurement took, without any factorisation."""
         self._rng = rng
         self._unscaled: Spectrum | None = None
         self._steps = 0
-        self._given_up: tuple[Array, Lanczos, Lanczos | None] | None = None
+        self._has_tried_blocks = False
+        self._lowest_mode: Array | None = None
+        self._given_up: tuple[Array, Lanczos, LowEnd | None] | None = None
         self._starts: dict[object, Array] = {}
 
     @property
     def is_factored(self) -> bool:
-        return self.inverse is not None and not isinstance(self.inverse, IterativeInverse)
+        return self.inverse is not None
+
+    @property
+    def _is_aided(self) -> bool:
+        return self.inverse is not None or self.preconditioner is not None
 
     def measure(
         self,
@@ -101,57 +116,64 @@ class Pencil:
         """
         first, began = self._unscaled is None, time.perf_counter()
         allowed, size = 2 * max(tolerance, FINEST), self.operator.size
-        direct, inverse = self._runs_for(scale, allowed)
+        direct, low_end = self._runs_for(scale, allowed)
         while True:
-            if first and self.inverse is None and self._seek_inverse(direct, began, out_of_time):
-                began = time.perf_counter()
+            if first and self.inverse is None:
+                if self._seek_factor(direct, low_end, began, out_of_time):
+                    began, low_end = time.perf_counter(), None
+                else:
+                    low_end = self._seek_preconditioner(direct, low_end, scale, allowed)
             largest = direct.ritz_value(HIGH)
-            if self.inverse is None:
+            if not self._is_aided:
                 smallest = direct.ritz_value(LOW)
                 if direct.is_single and _is_blurred(Spectrum(smallest, largest), allowed):
                     direct = self._begun(scale, single=False)
                     continue
-            elif inverse is None and largest > give_up_above * smallest_at_most:
+            elif low_end is None and largest > give_up_above * smallest_at_most:
                 smallest = smallest_at_most
             else:
-                if inverse is None:
-                    inverse = self._lanczos(self.inverse, 1 / scale)
-                    inverse.advance(_FIRST_INVERSE_STEPS)
-                smallest = 1 / inverse.ritz_value(HIGH)
-            if first and not smallest > (0 if self.is_factored else _SINGULAR * largest):
+                low_end = low_end or self._low_end(scale)
+                smallest = low_end.smallest
+            if first and not smallest > (0 if self.inverse else _SINGULAR * largest):
                 raise NotPositiveDefiniteError(
                     f"scaled, it has an eigenvalue of {smallest:.3g} or less beside one of "
                     f"{largest:.3g}"
                 )
             if not 0 < largest <= give_up_above * min(smallest, smallest_at_most):
-                self._given_up = scale, direct, inverse
+                self._given_up = scale, direct, low_end
                 return Spectrum(min(smallest, smallest_at_most), largest, converged=False)
-            if inverse is None and direct.is_single:
-                low = direct.margin(LOW) + SINGLE_BLUR * largest / smallest
-            elif inverse is None:
-                # Rounding blurs the smallest eigenvalue by this much, whatever the steps.
-                low = max(0.0, direct.margin(LOW) - 10 * EPSILON * largest / smallest)
-            else:
-                low = inverse.margin(HIGH)
-            high = direct.margin(HIGH) if inverse or low <= allowed else inf
-            steps = direct.steps + (inverse.steps if inverse else 0)
+            # Without a factor, rounding blurs the smallest by this much, whatever the steps.
+            blur = 0.0 if self.inverse else 10 * EPSILON * largest / smallest
+            low = max(0.0, (low_end.margin if low_end else direct.margin(LOW)) - blur)
+            if direct.is_single and not low_end:
+                low += SINGLE_BLUR * largest / smallest
+            high = direct.margin(HIGH) if low_end or low <= allowed else inf
+            steps = max(direct.steps, low_end.steps if low_end else 0)
             if low + high <= allowed or steps > max(_MOST_STEPS, 10 * size):
                 break
             if self._is_lengthy(steps) and out_of_time():
                 break
-            # A margin falls by a like share for a like share of more work, or faster.
-            if inverse and high * _STEPS_IN_A_SOLVE * inverse.steps < low * direct.steps:
-                inverse.advance(_more_steps(inverse.steps, _STEPS_IN_A_SOLVE * size))
+            # A descent aims at a fixed margin, as the other end is far cheaper. Any other margin
+            # falls by a like share for a like share of more work, or faster.
+            if isinstance(low_end, Descent) and low == inf and high <= allowed / 4:
+                low_end.advance(_more_steps(low_end.steps, size), 0.75 * allowed + blur)
+            elif isinstance(low_end, InverseLanczos) and (
+                high * _STEPS_IN_A_SOLVE * low_end.steps < low * direct.steps
+            ):
+                low_end.advance(_more_steps(low_end.steps, _STEPS_IN_A_SOLVE * size))
             else:
                 direct.advance(_more_steps(direct.steps, size))
         spectrum = Spectrum(smallest, largest, low + high <= allowed)
+        if isinstance(low_end, Descent):
+            self._lowest_mode = low_end.vector
         if first:
-            self._unscaled, self._steps = spectrum, direct.steps
+            self._unscaled = spectrum
+            self._steps = low_end.steps_to_check if isinstance(low_end, Descent) else direct.steps
             self.seconds_to_measure = time.perf_counter() - began
         return spectrum
 
-    def _runs_for(self, scale: Array, allowed: float) -> tuple[Lanczos, Lanczos | None]:
-        """The runs on the scaled matrix and on its inverse, if that has been started."""
+    def _runs_for(self, scale: Array, allowed: float) -> tuple[Lanczos, LowEnd | None]:
+        """The run on the scaled matrix, and any other for its low end that has been started."""
         if self._given_up is not None and self._given_up[0] is scale:
             runs, self._given_up = self._given_up[1:], None
             return runs
@@ -165,7 +187,7 @@ class Pencil:
     def _suits_single_precision(self, scale: Array, allowed: float) -> bool:
         if not self.operator.is_bound_by_memory or allowed < _SINGLE_PRECISION_TOLERANCE:
             return False
-        if self.inverse is None and self._unscaled and _is_blurred(self._unscaled, allowed):
+        if not self._is_aided and self._unscaled and _is_blurred(self._unscaled, allowed):
             return False
         least, largest = self.operator.processes.extremes(scale)
         return least > 1 / _SINGLE_PRECISION_SCALE and largest < _SINGLE_PRECISION_SCALE
@@ -175,35 +197,78 @@ class Pencil:
         direct.advance(2 * _FIRST_STEPS)
         return direct
 
+    def _for_scale(self, operator: Operator, scale: Array) -> Operator:
+        """What stands for M, or for its inverse, in a run with this scale."""
+        return operator
+
     def _lanczos(self, operator: Operator, scale: Array, *, single: bool = False) -> Lanczos:
         """All runs share a start, which costs several steps to draw. No scale is made from it."""
+        operator = self._for_scale(operator, scale)
         key = operator.lanczos_starts, operator.dtype
         if key not in self._starts:
             self._starts[key] = operator.lanczos_start(self._rng)
         return Lanczos(operator, scale, self._starts[key], single=single)
 
+    def _low_end(self, scale: Array) -> LowEnd:
+        if self.inverse is not None:
+            run = self._lanczos(self.inverse, 1 / scale)
+            run.advance(_FIRST_INVERSE_STEPS)
+            return InverseLanczos(run)
+        assert self.preconditioner is not None
+        return self._descent(scale, self.preconditioner)
+
+    def _descent(self, scale: Array, preconditioner: Preconditioner) -> Descent:
+        operator = self._for_scale(self.operator, scale)
+        start = operator.random(self._rng) if self._lowest_mode is None else self._lowest_mode
+        return Descent(operator, scale**-2.0, preconditioner, start, self._rng)
+
     def _is_lengthy(self, steps: int) -> bool:
         return steps * self.operator.size > _WORK_BEFORE_TIME_LIMIT
 
-    def _seek_inverse(self, direct: Lanczos, began: float, out_of_time: Deadline) -> bool:
+    def _seek_factor(
+        self, direct: Lanczos, descent: LowEnd | None, began: float, out_of_time: Deadline
+    ) -> bool:
         operator = self.operator
-        if operator.approximate_inverse is not None:
-            if direct.steps > _STEPS_BEFORE_INNER_SOLVES:
-                self.inverse = IterativeInverse(operator)
-        elif operator.factorization_pays(_steps_for_smallest(direct)):
+        # Without the steps that only a cluster of large eigenvalues made necessary.
+        cond = Spectrum(direct.ritz_value(LOW), direct.ritz_value(HIGH)).cond
+        steps = min(direct.steps, 1.5 * cond**0.5) + _GAIN * (descent.steps if descent else 0)
+        if operator.approximate_inverse is None and operator.factorization_pays(steps):
             # A factorisation cannot be interrupted, so it starts only if there is time for it.
             # One that pays takes a few times as long as the steps so far.
             needed = 5 * (time.perf_counter() - began)
             if not (self._is_lengthy(direct.steps) and out_of_time(-needed)):
                 self.inverse = operator.factorize()
+        if self.inverse is not None:
+            self.preconditioner = None
         return self.inverse is not None
+
+    def _seek_preconditioner(
+        self, direct: Lanczos, descent: LowEnd | None, scale: Array, allowed: float
+    ) -> LowEnd | None:
+        """Take up the user's, or else blocks while they lead in a race. Returns its descent."""
+        if (given := self.operator.approximate_inverse) is not None:
+            self.preconditioner = given if direct.steps > _STEPS_BEFORE_PRECONDITIONING else None
+        elif descent is not None and descent.margin == inf:
+            # A few tiny eigenvalues can hold up the check for longer than the plain run takes.
+            direct.advance(_STEPS_BEFORE_BLOCKS + 2 * descent.steps - direct.steps)
+            if direct.margin(LOW) <= allowed:
+                self.preconditioner = descent = None
+        elif not self._has_tried_blocks and direct.steps >= _STEPS_BEFORE_BLOCKS:
+            self._has_tried_blocks = True
+            # A small margin shows that the plain run is near its end.
+            if direct.margin(LOW) > 1 and (blocks := self.operator.block_inverse()):
+                trial = self._descent(scale, blocks)
+                trial.advance(direct.steps // _GAIN, 0.75 * allowed)
+                if trial.smallest <= direct.ritz_value(LOW):
+                    self.preconditioner, descent = blocks, trial
+        return descent
 
     def estimate(self, scale: Array) -> Spectrum:
         """The extreme Ritz values after a few steps, which give `cond` cheaply from below."""
         direct = self._lanczos(self.operator, scale)
         direct.advance(_FIRST_STEPS)
         smallest = direct.ritz_value(LOW)
-        if self.inverse is not None and self.is_factored:
+        if self.inverse is not None:
             inverse = self._lanczos(self.inverse, 1 / scale)
             inverse.advance(_FIRST_STEPS // 3)
             smallest = 1 / inverse.ritz_value(HIGH)
@@ -212,7 +277,7 @@ class Pencil:
     @property
     def degree(self) -> int:
         """That of the Chebyshev polynomial in `solve`, or 0 if it uses none."""
-        if self._unscaled is None or self.inverse is not None:
+        if self._unscaled is None or self._is_aided:
             return 0
         # This degree halves the error, which is enough because the caller iterates.
         degree = int(np.ceil(0.8 * self._unscaled.cond**0.5)) + 1
@@ -228,6 +293,13 @@ class Pencil:
         change = self._chebyshev(rhs, low, 2 * self.degree)
         return mix_rows(1.0, block, -1.0, change, out=image)
 
+    def solve_accurately(self, rhs: Array, rtol: float) -> Array:
+        """inv(M) @ rhs from a factor, or else by CG to this tolerance."""
+        if self.inverse is not None:
+            return self.inverse.multiply(rhs)
+        aid = self.preconditioner or self.operator.approximate_inverse
+        return solve_columns(self.operator, rhs, aid, steps=10 * self.operator.size, rtol=rtol)
+
     def _for_chebyshev(self, block: Array) -> Array:
         """Room for a right-hand side: the block itself, unless single precision will do."""
         assert self._unscaled is not None
@@ -242,7 +314,7 @@ class Pencil:
     def solve(self, rhs: Array, guess: Array) -> Array:
         """inv(M) @ rhs from a factor, or else an improvement on the best multiple of `guess`."""
         operator = self.operator
-        if self.inverse is not None and self.is_factored:
+        if self.inverse is not None:
             return self.inverse.multiply(rhs)
         assert self._unscaled is not None, "measure M first"
         image = operator.multiply(guess)
@@ -255,20 +327,18 @@ class Pencil:
             # iteration, which has momentum, would diverge.
             low = max(spectrum.smallest, spectrum.largest * (1.1 / degree) ** 2)
             change = self._chebyshev(image, low, degree)
+        elif self.preconditioner is not None:
+            steps = max(_LEAST_PRECONDITIONED_STEPS, self._steps // _SOLVES_IN_A_CHECK)
+            change = solve_columns(operator, image, self.preconditioner, steps=steps)
         else:
-            change = solve_columns(operator, image, steps=4 if self.inverse else self._steps // 2)
+            aid = operator.approximate_inverse
+            change = solve_columns(operator, image, aid, steps=self._steps // 2)
         return mix_rows(multiple, guess, 1.0, change)
 
 
 def _is_blurred(spectrum: Spectrum, allowed: float) -> bool:
     """Whether single precision would use up half of the error that is allowed."""
     return SINGLE_BLUR * spectrum.cond > allowed / 2
-
-
-def _steps_for_smallest(direct: Lanczos) -> float:
-    """The steps so far, without any that only a cluster of large eigenvalues made necessary."""
-    spectrum = Spectrum(direct.ritz_value(LOW), direct.ritz_value(HIGH))
-    return min(direct.steps, 1.5 * spectrum.cond**0.5)
 
 
 def _more_steps(done: int, rows: int) -> int:

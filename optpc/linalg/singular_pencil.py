@@ -15,7 +15,6 @@ from functools import cached_property
 import numpy as np
 
 from optpc.linalg.arrays import Array
-from optpc.linalg.lanczos import Lanczos
 from optpc.linalg.operators import Operator
 from optpc.linalg.pencil import Pencil
 from optpc.linalg.subspace import Projection, Subspace
@@ -43,16 +42,14 @@ class SingularPencil(Pencil):
         self._probe = null.removed_from(M.random(rng))
         super().__init__(_Solvable(M, null, self._probe, shifted), rng)
 
-    def _lanczos(self, operator: Operator, scale: Array, *, single: bool = False) -> Lanczos:
+    def _for_scale(self, operator: Operator, scale: Array) -> Operator:
         """The null space of S M S is inv(S) times that of M, so each run has its own operator."""
         if operator is not self.operator:
-            operator = _ProjectedInverse(operator, self._null, scale)
-        elif self.inverse is not None:
+            return _ProjectedInverse(operator, self._null, scale)
+        if self.inverse is not None:
             # This run is for the largest eigenvalue alone.
-            operator = self._M
-        else:
-            operator = _Lifted(self._M, self._null, self._probe, scale)
-        return super()._lanczos(operator, scale, single=single)
+            return self._M
+        return _Lifted(self._M, self._null, self._probe, scale)
 
 
 class _Lifted(Operator):
@@ -94,6 +91,9 @@ class _Solvable(_Lifted):
     ) -> Array:
         """The lift does nothing on the range, so the kernel of M serves."""
         return self._M.relaxations(block, rhs, other, weights, share)
+
+    def block_inverse(self) -> Callable[[Array], Array] | None:
+        return self._M.block_inverse()
 
     @cached_property
     def _pinned(self) -> Operator:

@@ -10,13 +10,16 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse as sp
 
+from optpc.blocks import block_jacobi, checked_groups
+from optpc.blocks.grouping import factoring_bytes
 from optpc.linalg import kernels
 from optpc.linalg.arrays import EPSILON, LANES, Array, DenseOrSparse, empty_block
 from optpc.linalg.fill import FillForecast
+from optpc.linalg.memory import fits
 from optpc.linalg.operators import Operator
 from optpc.linalg.recurrence import CHUNK, Recurrence
 from optpc.linalg.threads import Shares, in_team, shares_for, thread_count
-from optpc.matrices.base import in_real_parts
+from optpc.matrices.base import Product, in_real_parts
 from optpc.matrices.stored import LARGEST_UNIT_ENTRY, StoredMatrix
 
 # Waking a thread takes as long as about this many entries of a product.
@@ -25,6 +28,7 @@ _ENTRIES_PER_THREAD = 100_000
 _STEPS_THAT_SHARE_A_WAKING = 8
 _ENTRIES_AT_ONCE = 10**9
 _ENTRIES_BEYOND_CACHES = 2_000_000
+_BLOCK_SIZE = 64
 # Past this share of nonzeros, dense products and factors are the quicker.
 _DENSE_SHARE = 0.3
 # What the kernels hold in one register.
@@ -105,6 +109,13 @@ class SparseMatrix(StoredMatrix):
     def magnitudes(self) -> StoredMatrix:
         return self._with_values(np.abs(self.entries.data))
 
+    def multiply_magnitudes(self, vector: Array) -> Array:
+        if not self.compiled or self.dtype.kind == "c":
+            return super().multiply_magnitudes(vector)
+        image = np.empty(self.rows)
+        self._run(kernels.native.multiply_magnitudes, np.asarray(vector, float), 1, image)
+        return image
+
     def scaled(self, row: Array | None, col: Array | None) -> StoredMatrix:
         row = np.ones(self.rows) if row is None else row
         col = np.ones(self.shape[1]) if col is None else col
@@ -149,6 +160,12 @@ class SparseMatrix(StoredMatrix):
 
     def factorization_pays(self, products: float) -> bool:
         return self._forecast.pays(products)
+
+    def block_inverse(self) -> Product | None:
+        size = min(self.rows, _BLOCK_SIZE)
+        if not fits(2 * factoring_bytes(self.rows * size, size, self.dtype)):
+            return None
+        return block_jacobi(self.entries, checked_groups(_BLOCK_SIZE, self.entries)).apply
 
     # The fused kernels: each does in one pass over the matrix what `Operator` does in several.
 
@@ -239,12 +256,13 @@ class SparseMatrix(StoredMatrix):
 
     @cached_property
     def _single(self) -> kernels.Csr:
-        with np.errstate(over="ignore"):
-            values = self._double.values.astype(self.single_dtype)
-        # Denormal numbers are slow, and far below the rounding of a scaled matrix.
-        reals = values.view(np.float32)
-        reals[np.abs(reals) < 1e-20] = 0
-        return self._double._replace(values=values)
+        double, offsets = self._double, None
+        values = np.empty(len(double.values), self.single_dtype)
+        in_team(kernels.native.round_entries, self.shares(1), double, values)
+        if self.is_bound_by_memory:
+            offsets = np.empty(len(values), np.int16)
+            offsets = offsets if kernels.native.find_offsets(double, offsets) else None
+        return kernels.Csr(double.starts, double.columns, values, double.is_complex, offsets)
 
     @cached_property
     def _work(self) -> int:

@@ -72,6 +72,10 @@ class StoredMatrix(Matrix):
     def magnitudes(self) -> StoredMatrix:
         return self.with_entries(abs(self.entries))
 
+    def multiply_magnitudes(self, vector: Array) -> Array:
+        """|A| @ vector, for a real one in double precision."""
+        return self.magnitudes().multiply(vector)
+
     def hermitian_part(self) -> StoredMatrix:
         return self.with_entries(self.entries / 2 + adjoint(self.entries) / 2)
 

@@ -17,12 +17,13 @@ Burer and Monteiro, Math. Program. 95 (2003), for thin factors in place of semid
 from __future__ import annotations
 
 from math import inf
+from typing import Any
 
 import numpy as np
 
 from optpc.certificate import Certificate
 from optpc.linalg.arrays import LANES, Array, aligned_block, empty_block
-from optpc.linalg.operators import Operator, sweep_momenta
+from optpc.linalg.operators import sweep_momenta
 from optpc.linalg.rows import mix_rows, row_squares
 from optpc.methods.support.incumbent import Incumbent
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
@@ -43,20 +44,21 @@ _FIRST_REVIEW = 40
 _SINGLE_PRECISION_RTOL = 1e-4
 
 
-def _noise(operator: Operator, rng: np.random.Generator) -> Array:
+def _noise(rows: int, dtype: np.dtype[Any], rng: np.random.Generator, width: int = LANES) -> Array:
     """A block of unit variance. Uniform entries take a fraction of the time of Gaussian ones."""
-    block = rng.random((operator.rows, LANES * operator.dtype.itemsize // 8))
+    real = np.finfo(dtype).dtype
+    block: Array = rng.random((rows, width * dtype.itemsize // real.itemsize), real)
     block -= 0.5
     block *= 12**0.5
-    return block.view(operator.dtype)
+    return block.view(dtype)
 
 
-def _smooth_start(problem: OperatorProblem, run: Run, noise: Array) -> Array:
+def _smooth_start(problem: OperatorProblem, run: Run) -> Array:
     """A first U for a problem that has only products, which are slow to find it in noise.
 
     The lowest eigenvectors of a discretised operator are smooth. So one column is a constant, in
     the user's units or in Jacobi's, and the noise gets no more energy than that has. Where the
-    solves outweigh the sweeps and each column costs a product, U starts as that alone.
+    solves outweigh the sweeps and further columns are not free, U starts as that alone.
     """
     operator, pencil = problem.operator, problem.pencil
     flats = [np.ones(operator.rows)]
@@ -64,8 +66,10 @@ def _smooth_start(problem: OperatorProblem, run: Run, noise: Array) -> Array:
         flat = operator.processes.extremes(run.units[1])[0] / run.units[1]
         flats.append(flat * (operator.size / operator.inner(flat, flat)) ** 0.5)
     energies = [pencil.operator.energy(flat) / operator.size for flat in flats]
-    is_narrow = operator.lanczos_starts == 1 and pencil.degree > 2 * _SWEEPS
-    block = noise[:, : 1 if is_narrow else LANES] * (max(min(energies), 1e-8) / LANES) ** 0.5
+    is_column_dear = operator.lanczos_starts == 1 or operator.is_bound_by_memory
+    is_narrow = is_column_dear and pencil.degree > 2 * _SWEEPS
+    block = _noise(operator.rows, operator.dtype, run.rng, 1 if is_narrow else LANES)
+    block *= (max(min(energies), 1e-8) / LANES) ** 0.5
     block[:, 0] += flats[int(np.argmin(energies))]
     return pencil.low_pass(block)
 
@@ -84,18 +88,19 @@ class _Iteration:
         self._radii, self._real_type = np.ones(operator.rows), self._high.real.dtype
         self._rounds = 0
         self.diagonal = np.ones(operator.rows)
-        self._low, high = (_noise(operator, run.rng) for _ in range(2))
-        resumed = False
+        high, proof = _noise(operator.rows, dtype, run.rng), None
         if run.start is not None:
-            self.diagonal = np.maximum(run.start.col, 1e-30) ** -2
-            if (proof := run.start.certificate) is not None and self._can_resume(proof):
-                self._low = self._perturbed(proof.low, self._low)
-                high, resumed = self._perturbed(proof.high, high), True
-        if problem.pencil.degree and not resumed:
-            self._low = _smooth_start(problem, run, self._low)
-        elif problem.pencil.is_factored and not resumed:
-            # Sweeps are wasted on the rows of a U that is still mostly noise.
-            self._low = problem.inverse_iteration(self.diagonal, self._low)[0]
+            self.diagonal, proof = np.maximum(run.start.col, 1e-30) ** -2, run.start.certificate
+        if proof is not None and self._can_resume(proof):
+            noise = _noise(operator.rows, operator.dtype, run.rng)
+            self._low, high = self._perturbed(proof.low, noise), self._perturbed(proof.high, high)
+        elif problem.pencil.degree:
+            self._low = _smooth_start(problem, run)
+        else:
+            self._low = _noise(operator.rows, operator.dtype, run.rng)
+            if problem.pencil.is_factored:
+                # Sweeps are wasted on the rows of a U that is still mostly noise.
+                self._low = problem.inverse_iteration(self.diagonal, self._low)[0]
         self._extrapolated[...] = mix_rows(row_squares(high) ** -0.5, high, out=self._high)
         self._guess = self._low
 
@@ -131,7 +136,8 @@ class _Iteration:
         """Give a narrow U all its columns, so that eigenvectors it lacks can grow."""
         if (width := self._low.shape[1]) < LANES:
             size = np.sqrt((self._squared_norms + 1 / self.diagonal) / LANES)
-            noise = self._problem.pencil.low_pass(mix_rows(size, _noise(self._operator, rng)))
+            noise = _noise(len(size), self._low.dtype, rng)
+            noise = self._problem.pencil.low_pass(mix_rows(size, noise))
             self._low, self._guess = (
                 np.hstack([block, noise[:, width:]]) for block in (self._low, self._guess)
             )

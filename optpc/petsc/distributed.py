@@ -17,6 +17,7 @@ from optpc.linalg.arrays import EPSILON, LANES, Array, DenseOrSparse, adjoint, i
 from optpc.linalg.operators import Processes
 from optpc.linalg.recurrence import Recurrence
 from optpc.matrices import Matrix, StoredMatrix, as_matrix
+from optpc.matrices.base import Product
 from optpc.matrices.sparse import SparseMatrix
 from optpc.petsc.halo import Halo
 from optpc.petsc.ranks import MpiRanks
@@ -184,6 +185,12 @@ class DistributedMatrix(Matrix):
     def damped(self, damp: float) -> DistributedMatrix:
         """Each rank puts its own rows of the identity below its rows of A."""
         return self._with_parts(self.own.damped(damp), self.ghost)
+
+    def block_inverse(self) -> Product | None:
+        """No block spans two ranks."""
+        with self.processes.failing_together():
+            inverse = self.own.block_inverse()
+        return None if self.processes.any(inverse is None) else inverse
 
     @cached_property
     def _boundary_rows(self) -> tuple[SparseMatrix, SparseMatrix]:

@@ -16,13 +16,18 @@ static int as_pointer(PyObject *object, void *target) {
 }
 #define ARRAY(name) as_pointer, &name
 
-/* The row starts, the columns, the values, and whether those are complex. */
+static int as_optional_pointer(PyObject *object, void *target) {
+    *(void **)target = NULL;
+    return object == Py_None || as_pointer(object, target);
+}
+
+/* The row starts, the columns, the values, whether those are complex, and any offsets. */
 static int as_csr(PyObject *parts, void *target) {
     Csr *a = target;
     Py_buffer starts, values;
-    a->is_complex = 0;
-    if (!PyArg_ParseTuple(parts, "O&O&O&|p", view, &starts, ARRAY(a->columns), view, &values,
-                          &a->is_complex))
+    a->is_complex = 0, a->offsets = NULL;
+    if (!PyArg_ParseTuple(parts, "O&O&O&|pO&", view, &starts, ARRAY(a->columns), view, &values,
+                          &a->is_complex, as_optional_pointer, &a->offsets))
         return 0;
     a->rows = starts.len / (Py_ssize_t)sizeof(int64_t) - 1;
     a->starts = starts.buf, a->values = values.buf;

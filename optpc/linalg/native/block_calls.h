@@ -1,9 +1,5 @@
 /* The block kernels as Python calls them. See optpc/blocks for what the arguments mean. */
 
-static int as_optional_pointer(PyObject *object, void *target) {
-    *(void **)target = NULL;
-    return object == Py_None || as_pointer(object, target);
-}
 #define OPTIONAL(name) as_optional_pointer, &name
 
 static int as_rows(PyObject *parts, void *target) {

@@ -20,6 +20,8 @@
 #include "block_polynomial.h"
 #include "lanczos.h"
 
+#undef SUM_ROW
+#undef SUM_ROW_BY
 #undef AT
 #undef PARTS
 #undef SPAN

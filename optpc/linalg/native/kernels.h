@@ -31,6 +31,7 @@ typedef struct {
     const int64_t *starts;
     const int32_t *columns;
     const void *values;
+    const int16_t *offsets; /* NULL, or each column less its row, which is less to read */
     int single, is_complex;
 } Csr;
 

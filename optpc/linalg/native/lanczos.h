@@ -8,13 +8,8 @@ INLINE double NAME(quad_sum)(QUAD x) { return (double)x[0] + x[1] + x[2] + x[3];
 
 /* As `row_times_column`. */
 INLINE QUAD NAME(row_times_quad)(const Csr *a, int64_t i, const QUAD *x) {
-    const REAL *values = a->values;
-    const int32_t *column = a->columns;
     QUAD sums[4] = {0};
-    int64_t p = a->starts[i], end = a->starts[i + 1];
-    for (; p + (4 / REALS - 1) < end; p += 4 / REALS)
-        EACH(k, 4) sums[k] += values[REALS * p + k] * x[column[p + k / REALS]];
-    for (; p < end; p++) EACH(k, REALS) sums[k] += values[REALS * p + k] * x[column[p]];
+    SUM_ROW(x, 1);
     QUAD even = sums[0] + sums[2], odd = sums[1] + sums[3];
     if (REALS == 2) odd = (QUAD){odd[1], odd[0], odd[3], odd[2]} * (QUAD){-1, 1, -1, 1};
     return even + odd;

@@ -29,15 +29,23 @@ INLINE VECTOR NAME(vector_times_i)(VECTOR x) {
 #endif
 }
 
-/* One row of the product, for one column. Four sums hide the latency of the additions. */
+/* Row i times x, in four sums that hide the latency of the additions. */
+#define SUM_ROW_BY(column, x, stride)                                                               \
+    do {                                                                                            \
+        const REAL *values = a->values;                                                             \
+        int64_t p = a->starts[i], end = a->starts[i + 1];                                           \
+        for (; p + (4 / REALS - 1) < end; p += 4 / REALS)                                           \
+            EACH(k, 4) sums[k] += values[REALS * p + k] * (x)[column[p + k / REALS] * stride];      \
+        for (; p < end; p++) EACH(k, REALS) sums[k] += values[REALS * p + k] * (x)[column[p] * stride]; \
+    } while (0)
+#define SUM_ROW(x, stride)                                                     \
+    if (SINGLE && a->offsets) SUM_ROW_BY(a->offsets, x + i * stride, stride); \
+    else SUM_ROW_BY(a->columns, x, stride)
+
+/* One row of the product, for one column. */
 INLINE SCALAR NAME(row_times_column)(const Csr *a, int64_t i, const SCALAR *x, int64_t stride) {
-    const REAL *values = a->values;
-    const int32_t *column = a->columns;
     SCALAR sums[4] = {0};
-    int64_t p = a->starts[i], end = a->starts[i + 1];
-    for (; p + (4 / REALS - 1) < end; p += 4 / REALS)
-        EACH(k, 4) sums[k] += values[REALS * p + k] * x[column[p + k / REALS] * stride];
-    for (; p < end; p++) EACH(k, REALS) sums[k] += values[REALS * p + k] * x[column[p] * stride];
+    SUM_ROW(x, stride);
     if (REALS == 1) return (sums[0] + sums[1]) + (sums[2] + sums[3]);
     return (sums[0] + sums[2]) + NAME(scalar_times_i)(sums[1] + sums[3]);
 }

@@ -90,6 +90,33 @@ static PyObject *call_scale_entries(PyObject *self, PyObject *args) {
     RETURN_NONE;
 }
 
+static PyObject *call_multiply_magnitudes(PyObject *self, PyObject *args) {
+    Team t;
+    Csr a;
+    double *x, *y;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&", as_team, &t, as_csr, &a, ARRAY(x), ARRAY(y))) return NULL;
+    WITHOUT_GIL(while (next_share(&t, 1)) multiply_magnitudes(&a, x, y, t.begin, t.end));
+    RETURN_NONE;
+}
+
+static PyObject *call_round_entries(PyObject *self, PyObject *args) {
+    Team t;
+    Csr a;
+    float *rounded;
+    if (!PyArg_ParseTuple(args, "O&O&O&", as_team, &t, as_csr, &a, ARRAY(rounded))) return NULL;
+    WITHOUT_GIL(while (next_share(&t, 1)) round_entries(&a, rounded, t.begin, t.end));
+    RETURN_NONE;
+}
+
+static PyObject *call_find_offsets(PyObject *self, PyObject *args) {
+    Csr a;
+    int16_t *offsets;
+    int fit;
+    if (!PyArg_ParseTuple(args, "O&O&", as_csr, &a, ARRAY(offsets))) return NULL;
+    WITHOUT_GIL(fit = find_offsets(&a, offsets));
+    return PyBool_FromLong(fit);
+}
+
 static PyObject *call_is_hermitian(PyObject *self, PyObject *args) {
     Csr a;
     double tolerance, limit;
@@ -117,12 +144,15 @@ static PyObject *call_count_fill(PyObject *self, PyObject *args) {
 #undef READ
 #undef AS_TEAM
 
-#define SPARSE_METHODS                                                       \
-    {"multiply", call_multiply, METH_VARARGS, NULL},                         \
-        {"energies", call_energies, METH_VARARGS, NULL},                     \
-        {"sweeps", call_sweeps, METH_VARARGS, NULL},                         \
-        {"relaxations", call_relaxations, METH_VARARGS, NULL},               \
-        {"block_relaxations", call_block_relaxations, METH_VARARGS, NULL},   \
-        {"scale_entries", call_scale_entries, METH_VARARGS, NULL},           \
-        {"is_hermitian", call_is_hermitian, METH_VARARGS, NULL},             \
+#define SPARSE_METHODS                                                         \
+    {"multiply", call_multiply, METH_VARARGS, NULL},                           \
+        {"energies", call_energies, METH_VARARGS, NULL},                       \
+        {"sweeps", call_sweeps, METH_VARARGS, NULL},                           \
+        {"relaxations", call_relaxations, METH_VARARGS, NULL},                 \
+        {"block_relaxations", call_block_relaxations, METH_VARARGS, NULL},     \
+        {"scale_entries", call_scale_entries, METH_VARARGS, NULL},             \
+        {"multiply_magnitudes", call_multiply_magnitudes, METH_VARARGS, NULL}, \
+        {"round_entries", call_round_entries, METH_VARARGS, NULL},             \
+        {"find_offsets", call_find_offsets, METH_VARARGS, NULL},               \
+        {"is_hermitian", call_is_hermitian, METH_VARARGS, NULL},               \
         {"count_fill", call_count_fill, METH_VARARGS, NULL}

@@ -11,7 +11,6 @@ import numpy as np
 
 from optpc.certificate import Certificate, least
 from optpc.linalg.arrays import LANES, Array, row_norms
-from optpc.linalg.iterative import solve_columns
 from optpc.linalg.operators import Operator
 from optpc.matrices import Matrix
 from optpc.methods.support.run import Candidate, Run
@@ -117,7 +116,4 @@ class ProvenInRange(ReducedToOperator):
         return replace(answer, certificate=proof, in_range=True), bound
 
     def _solve(self, rhs: Array) -> Array:
-        pencil, operator = self.problem.pencil, self.problem.operator
-        if pencil.inverse is not None and pencil.is_factored:
-            return pencil.inverse.multiply(rhs)
-        return solve_columns(operator, rhs, steps=10 * operator.size, rtol=1e-4)
+        return self.problem.pencil.solve_accurately(rhs, 1e-4)

@@ -29,7 +29,6 @@ import numpy as np
 
 from optpc.certificate import Certificate, Side
 from optpc.linalg.arrays import Array, in_double
-from optpc.linalg.iterative import solve_columns
 from optpc.linalg.rows import mix_rows, row_squares
 from optpc.linalg.singular_pencil import SingularPencil
 from optpc.linalg.subspace import Projection, Subspace
@@ -74,10 +73,7 @@ class SingularProblem(SemidefiniteProblem):
 
     def solution(self, rhs: Array) -> Array:
         """An accurate solution for a block in the range of M."""
-        pencil = self.pencil
-        if pencil.inverse is not None and pencil.is_factored:
-            return pencil.inverse.multiply(rhs)
-        return solve_columns(pencil.operator, rhs, steps=10 * self.size, rtol=1e-6)
+        return self.pencil.solve_accurately(rhs, 1e-6)
 
     def bound(self, certificate: Certificate) -> float:
         """An estimate of what `certificate` will prove from the method's blocks."""
