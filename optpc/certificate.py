@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from optpc.linalg.arrays import Array, inner, squared_row_norms
+from optpc.linalg.rows import are_in_range, row_squares
 
 Side: TypeAlias = Literal["symmetric", "right", "left", "both"]
 SIDES: tuple[Side, ...] = ("symmetric", "right", "left", "both")
@@ -94,6 +95,11 @@ def semidefinite_bound(product: Callable[[Array], Array], certificate: Certifica
 
 def least(top: Array, bottom: Array) -> float:
     """The least ratio of a row's norm in `top` to its norm in `bottom`."""
+    if len(bottom) > 1 and top.dtype == bottom.dtype and top.dtype in (float, complex):
+        with np.errstate(all="ignore"):
+            above, below = row_squares(top), row_squares(bottom)
+        if are_in_range(above, below):
+            return float((np.sqrt(above) / np.sqrt(below)).min())
     # Dividing each row by its largest entry keeps the squares from underflowing.
     largest = np.abs(bottom).max(axis=1, initial=0)
     nonzero = largest > 0

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from optpc.certificate import Certificate, Side, least, total
 from optpc.linalg.arrays import EPSILON, Array, DenseOrSparse, inner
-from optpc.linalg.rows import row_squares
+from optpc.linalg.rows import SAFE_SQUARE, are_in_range, row_squares
 from optpc.matrices import StoredMatrix
 
 Form: TypeAlias = Side | Literal["semidefinite"]
@@ -26,8 +26,6 @@ Form: TypeAlias = Side | Literal["semidefinite"]
 
 # NumPy sums a vector in pairs, so each term meets at most this many roundings.
 _ROUNDINGS_IN_A_SUM = 64
-# Between this and its reciprocal, a sum of squares has lost nothing to the range of the numbers.
-_SAFE = 1e250
 
 
 def rigorous_bound(A: StoredMatrix, side: Form, proof: Certificate, enough: float) -> float:
@@ -54,11 +52,11 @@ def _by_row_norms(A: StoredMatrix, proof: Certificate) -> float:
     With r the norms of the rows of U, tr(|U|ᵀ |A| |U|) is at most rᵀ |A| r.
     """
     low, high = row_squares(proof.low), row_squares(proof.high)
-    if not all(part.min() > 1 / _SAFE and part.max() < _SAFE for part in (low, high)):
+    if not are_in_range(low, high):
         return 0.0
     ratio, radii = float((low / high).min()), np.sqrt(low)
     reach = (_longest_row(A.entries) + 4) * float(radii @ A.multiply_magnitudes(radii))
-    if not 1 / _SAFE < reach < _SAFE:
+    if not 1 / SAFE_SQUARE < reach < SAFE_SQUARE:
         return 0.0
 
     def energy(block: Array, squares: Array) -> tuple[float, float]:

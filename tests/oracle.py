@@ -94,3 +94,21 @@ def counted(A):
         return A @ block
 
     return LinearOperator(A.shape, multiply, matmat=multiply, dtype=A.dtype), widths
+
+
+def stiff_fibres(rng, *, fibres=40, length=20, held=True, complex_entries=False):
+    """A weighted grid whose edges along a fibre are far stiffer than those across.
+
+    Jacobi's CG takes thousands of steps, and blocks that hold whole fibres only dozens.
+    """
+    nodes = np.arange(fibres * length).reshape(fibres, length)
+    i = np.r_[nodes[:, :-1].ravel(), nodes[:-1].ravel()]
+    j = np.r_[nodes[:, 1:].ravel(), nodes[1:].ravel()]
+    weights = np.where(j == i + 1, 10 ** rng.uniform(2, 5, len(i)), 1.0)
+    upper = sp.csr_array((weights, (i, j)), shape=(nodes.size,) * 2)
+    diagonal = (upper + upper.T).sum(axis=1) + held * (nodes.ravel() < length)
+    phases = (
+        sp.diags_array(np.exp(2j * np.pi * rng.random(nodes.size))) if complex_entries else None
+    )
+    A = sp.diags_array(diagonal) - upper - upper.T
+    return sp.csr_array(A if phases is None else phases @ A @ phases.conj())

@@ -33,6 +33,17 @@ def empty_block(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return np.empty(shape, dtype) if prod(shape) < 1 << 13 else aligned_block(shape, dtype)
 
 
+def uniform_noise(
+    rows: int, dtype: np.dtype[Any], rng: np.random.Generator, width: int = LANES
+) -> Array:
+    """A block of unit variance. Uniform entries take a fraction of the time of Gaussian ones."""
+    real = np.finfo(dtype).dtype
+    block: Array = rng.random((rows, width * dtype.itemsize // real.itemsize), real)
+    block -= 0.5
+    block *= 12**0.5
+    return block.view(dtype)
+
+
 def densified(matrix: DenseOrSparse) -> Array:
     return cast(Array, matrix.toarray() if sp.issparse(matrix) else matrix)
 

@@ -170,7 +170,7 @@ class Operator(ABC):
         )
 
     def lanczos(self, recurrence: Recurrence, steps: int) -> tuple[Array, Array]:
-        """From one to `steps` Lanczos steps. Returns the new diagonal and off-diagonal entries."""
+        """About so many Lanczos steps. Returns the new diagonal and off-diagonal entries."""
         alphas, betas, total = [], [], self.processes.sum
         for _ in range(steps):
             alphas.append(

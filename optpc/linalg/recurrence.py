@@ -73,6 +73,12 @@ class Recurrence:
             self.current, self.other = self.other, self.current
         self.previous_norm, self.norm = [self.norm, *norms[-2:]][-2:]
 
+    def saved(self) -> tuple[Array, Array, float, float]:
+        return self.current.copy(), self.other.copy(), self.norm, self.previous_norm
+
+    def restore(self, saved: tuple[Array, Array, float, float]) -> None:
+        self.current[...], self.other[...], self.norm, self.previous_norm = saved
+
     def advance_by(self, kernel: Callable[..., int], steps: int) -> tuple[Array, Array]:
         """`Operator.lanczos` by a kernel that takes all the steps, and returns how many."""
         alphas, betas = np.empty(steps), np.empty(steps)

@@ -7,6 +7,9 @@ import numpy as np
 from optpc.linalg import kernels
 from optpc.linalg.arrays import Array, empty_block, squared_row_norms
 
+SAFE_SQUARE = 1e250
+"""Between this and its reciprocal, a sum of squares has neither overflowed nor underflowed."""
+
 
 def mix_rows(
     factor: float | Array,
@@ -42,6 +45,10 @@ def row_squares(block: Array) -> Array:
     if kernels.native and kernels.native.mix_rows(None, 1.0, None, block, 0.0, None, squares):
         return squares
     return squared_row_norms(block).astype(float, copy=False)
+
+
+def are_in_range(*squares: Array) -> bool:
+    return all(part.min() > 1 / SAFE_SQUARE and part.max() < SAFE_SQUARE for part in squares)
 
 
 def finish_relaxing(

@@ -15,13 +15,19 @@ from functools import cached_property
 import numpy as np
 
 from optpc.linalg.arrays import Array
+from optpc.linalg.cg import Preconditioner
 from optpc.linalg.operators import Operator
 from optpc.linalg.pencil import Pencil
+from optpc.linalg.recurrence import Recurrence
+from optpc.linalg.rows import mix_rows
 from optpc.linalg.subspace import Projection, Subspace
 
 # An eigensolver can take a solve of this accuracy as exact.
 _ACCURACY = 1e-5
 _MOST_REFINEMENTS = 4
+# A Lanczos vector's part in the null space moves the Ritz values by its square.
+_MOST_STRAY, _NEGLIGIBLE_STRAY = 1e-8, 1e-13
+_FEWEST_FUSED, _MOST_FUSED = 8, 32
 
 
 class SingularPencil(Pencil):
@@ -49,7 +55,7 @@ class SingularPencil(Pencil):
         if self.inverse is not None:
             # This run is for the largest eigenvalue alone.
             return self._M
-        return _Lifted(self._M, self._null, self._probe, scale)
+        return _LiftedForLanczos(self._M, self._null, self._probe, scale)
 
 
 class _Lifted(Operator):
@@ -61,11 +67,39 @@ class _Lifted(Operator):
     def __init__(self, M: Operator, null: Subspace, probe: Array, scale: Array) -> None:
         super().__init__(M.rows, M.dtype, M.processes)
         self._M, self.lanczos_starts = M, M.lanczos_starts
-        self._projection = Projection(null, scale**-2.0)
+        self._weights = scale**-2.0
+        self._projection = Projection(null, self._weights)
         self._lift = M.energy(scale**2 * probe) / self.inner(scale * probe, scale * probe)
 
     def multiply(self, block: Array) -> Array:
         return self._projection.lift(self._M.multiply(block), block, self._lift)
+
+
+class _LiftedForLanczos(_Lifted):
+    """For one run. The lift does nothing to vectors that are clear of the null space, so the fused
+    steps of M serve. Where rounding has let the null space back in, they are undone."""
+
+    _is_begun = _needs_lift = False
+
+    def lanczos(self, recurrence: Recurrence, steps: int) -> tuple[Array, Array]:
+        if self._needs_lift or not self._M.has_single_precision:
+            return super().lanczos(recurrence, steps)
+        if not self._is_begun:
+            recurrence.current[...] = self._projection(recurrence.current)
+            square = self.inner(recurrence.current, mix_rows(self._weights, recurrence.current))
+            recurrence.norm = recurrence.previous_norm = square**0.5
+            self._is_begun = True
+        before = recurrence.saved()
+        taken = self._M.lanczos(recurrence, min(max(steps, _FEWEST_FUSED), _MOST_FUSED))
+        stray = self._projection.squared_length(recurrence.current) ** 0.5
+        if not stray < _MOST_STRAY * recurrence.norm:
+            recurrence.restore(before)
+            self._needs_lift = True
+            return super().lanczos(recurrence, steps)
+        if stray > _NEGLIGIBLE_STRAY * recurrence.norm:
+            for vector in (recurrence.current, recurrence.other):
+                vector[...] = self._projection(vector, overwrite=True)
+        return taken
 
 
 class _Solvable(_Lifted):
@@ -77,14 +111,18 @@ class _Solvable(_Lifted):
         super().__init__(M, null, probe, np.ones(M.rows))
         self._null, self._probe, self._shifted = null, probe, shifted
         self.has_single_precision = M.has_single_precision
-        if (rough := M.approximate_inverse) is not None:
-            lift = self._lift
+        self.approximate_inverse = self._lifted_too(M.approximate_inverse)
 
-            def approximate_inverse(block: Array) -> Array:
-                inside = null.combine(null.inner(block))
-                return null.removed_from(rough(block - inside)) + inside / lift
+    def _lifted_too(self, rough: Preconditioner | None) -> Preconditioner | None:
+        """A stand-in for the inverse of M on its range, as one for that of the lifted M."""
+        null, lift = self._null, self._lift
 
-            self.approximate_inverse = approximate_inverse
+        def approximate_inverse(block: Array) -> Array:
+            assert rough is not None
+            inside = null.combine(null.inner(block))
+            return null.removed_from(rough(block - inside)) + inside / lift
+
+        return rough and approximate_inverse
 
     def relaxations(
         self, block: Array, rhs: Array, other: Array, weights: Array, share: float
@@ -92,8 +130,8 @@ class _Solvable(_Lifted):
         """The lift does nothing on the range, so the kernel of M serves."""
         return self._M.relaxations(block, rhs, other, weights, share)
 
-    def block_inverse(self) -> Callable[[Array], Array] | None:
-        return self._M.block_inverse()
+    def block_inverse(self) -> Preconditioner | None:
+        return self._lifted_too(self._M.block_inverse())
 
     @cached_property
     def _pinned(self) -> Operator:
@@ -152,4 +190,5 @@ class _ProjectedInverse(Operator):
         self._projection = Projection(null, scale**2)
 
     def multiply(self, block: Array) -> Array:
-        return self._projection(self._inverse.multiply(self._projection.adjoint(block)))
+        solution = self._inverse.multiply(self._projection.adjoint(block))
+        return self._projection(solution, overwrite=True)

@@ -16,6 +16,7 @@ from optpc.linalg.arrays import (
     DenseOrSparse,
     adjoint,
     empty_block,
+    inner,
     row_norms,
     scale_rows,
     squared_row_norms,
@@ -156,9 +157,9 @@ class Projection:
         self._plain, self._weighted = subspace, subspace.scaled(weights)
         self._solve = _solver(self._weighted.inner(subspace.vectors))
 
-    def __call__(self, block: Array) -> Array:
+    def __call__(self, block: Array, *, overwrite: bool = False) -> Array:
         along = self._coefficients(self._weighted, block)
-        return self._plain.add_to(_copy(block, along), -along)
+        return self._plain.add_to(block if overwrite else _copy(block, along), -along)
 
     def adjoint(self, block: Array) -> Array:
         along = self._coefficients(self._plain, block)
@@ -167,6 +168,11 @@ class Projection:
     def lift(self, image: Array, block: Array, amount: float) -> Array:
         """image + amount W (I - P) block. It may be written over the image."""
         return self._weighted.add_to(image, amount * self._coefficients(self._weighted, block))
+
+    def squared_length(self, block: Array) -> float:
+        """That of (I - P) block, in the inner product of the weights."""
+        products = self._weighted.inner(block if block.ndim > 1 else block[:, None])
+        return abs(inner(products, self._solve(products)))
 
     def _coefficients(self, basis: Subspace, block: Array) -> Array:
         products = basis.inner(block)

@@ -17,12 +17,11 @@ Burer and Monteiro, Math. Program. 95 (2003), for thin factors in place of semid
 from __future__ import annotations
 
 from math import inf
-from typing import Any
 
 import numpy as np
 
 from optpc.certificate import Certificate
-from optpc.linalg.arrays import LANES, Array, aligned_block, empty_block
+from optpc.linalg.arrays import LANES, Array, aligned_block, empty_block, uniform_noise
 from optpc.linalg.operators import sweep_momenta
 from optpc.linalg.rows import mix_rows, row_squares
 from optpc.methods.support.incumbent import Incumbent
@@ -44,15 +43,6 @@ _FIRST_REVIEW = 40
 _SINGLE_PRECISION_RTOL = 1e-4
 
 
-def _noise(rows: int, dtype: np.dtype[Any], rng: np.random.Generator, width: int = LANES) -> Array:
-    """A block of unit variance. Uniform entries take a fraction of the time of Gaussian ones."""
-    real = np.finfo(dtype).dtype
-    block: Array = rng.random((rows, width * dtype.itemsize // real.itemsize), real)
-    block -= 0.5
-    block *= 12**0.5
-    return block.view(dtype)
-
-
 def _smooth_start(problem: OperatorProblem, run: Run) -> Array:
     """A first U for a problem that has only products, which are slow to find it in noise.
 
@@ -68,7 +58,7 @@ def _smooth_start(problem: OperatorProblem, run: Run) -> Array:
     energies = [pencil.operator.energy(flat) / operator.size for flat in flats]
     is_column_dear = operator.lanczos_starts == 1 or operator.is_bound_by_memory
     is_narrow = is_column_dear and pencil.degree > 2 * _SWEEPS
-    block = _noise(operator.rows, operator.dtype, run.rng, 1 if is_narrow else LANES)
+    block = uniform_noise(operator.rows, operator.dtype, run.rng, 1 if is_narrow else LANES)
     block *= (max(min(energies), 1e-8) / LANES) ** 0.5
     block[:, 0] += flats[int(np.argmin(energies))]
     return pencil.low_pass(block)
@@ -88,16 +78,16 @@ class _Iteration:
         self._radii, self._real_type = np.ones(operator.rows), self._high.real.dtype
         self._rounds = 0
         self.diagonal = np.ones(operator.rows)
-        high, proof = _noise(operator.rows, dtype, run.rng), None
+        high, proof = uniform_noise(operator.rows, dtype, run.rng), None
         if run.start is not None:
             self.diagonal, proof = np.maximum(run.start.col, 1e-30) ** -2, run.start.certificate
         if proof is not None and self._can_resume(proof):
-            noise = _noise(operator.rows, operator.dtype, run.rng)
+            noise = uniform_noise(operator.rows, operator.dtype, run.rng)
             self._low, high = self._perturbed(proof.low, noise), self._perturbed(proof.high, high)
         elif problem.pencil.degree:
             self._low = _smooth_start(problem, run)
         else:
-            self._low = _noise(operator.rows, operator.dtype, run.rng)
+            self._low = uniform_noise(operator.rows, operator.dtype, run.rng)
             if problem.pencil.is_factored:
                 # Sweeps are wasted on the rows of a U that is still mostly noise.
                 self._low = problem.inverse_iteration(self.diagonal, self._low)[0]
@@ -136,7 +126,7 @@ class _Iteration:
         """Give a narrow U all its columns, so that eigenvectors it lacks can grow."""
         if (width := self._low.shape[1]) < LANES:
             size = np.sqrt((self._squared_norms + 1 / self.diagonal) / LANES)
-            noise = _noise(len(size), self._low.dtype, rng)
+            noise = uniform_noise(len(size), self._low.dtype, rng)
             noise = self._problem.pencil.low_pass(mix_rows(size, noise))
             self._low, self._guess = (
                 np.hstack([block, noise[:, width:]]) for block in (self._low, self._guess)

@@ -91,6 +91,62 @@ def test_relax_matches_its_formula(rng, dtype, width):
         np.testing.assert_allclose(result, expected, atol=TOLERANCES[dtype])
 
 
+@each_type
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("steps", [1, 4, 5])
+def test_runs_of_steps_match_numpy(rng, monkeypatch, dtype, threads, steps):
+    monkeypatch.setattr("optpc.matrices.sparse._ENTRIES_PER_THREAD", 10)
+    monkeypatch.setattr("optpc.matrices.sparse._ENTRIES_AT_ONCE", 40_000)
+    compiled, plain = twins(rng, dtype)
+    blocks, weights = normal(rng, (3, 300, LANES), dtype), rng.uniform(0.5, 1, steps)
+    radii, results = rng.uniform(0.5, 2, 300).astype(blocks.real.dtype), []
+    for operator in (SparseMatrix(compiled.entries, threads=threads), plain):
+        ahead, block, spare = blocks.copy()
+        norms = operator.sweeps(ahead, radii, block, spare, weights)
+        relaxed = operator.relaxations(*blocks.copy(), weights, 0.1)
+        results.append((norms, ahead, block, spare, relaxed, operator.energy(blocks[0]) / 300))
+    for ours, expected in zip(*results, strict=True):
+        np.testing.assert_allclose(ours, expected, atol=10 * TOLERANCES[dtype])
+
+
+@each_field
+@pytest.mark.parametrize("distance", [32_767, 32_768])
+def test_short_offsets_are_used_as_far_as_they_reach(rng, monkeypatch, dtype, distance):
+    monkeypatch.setattr("optpc.matrices.sparse._ENTRIES_BEYOND_CACHES", 0)
+    n, places = 40_000, [1, 2, 5, distance]
+    upper = sp.diags_array([normal(rng, (n - k,), dtype) for k in places], offsets=places)
+    M, start = SparseMatrix(sp.csr_array(upper + upper.conj().T)), normal(rng, (n,), dtype)
+    image = M.multiply(start.astype(M.single_dtype))
+    assert (M._single.offsets is not None) == (distance < 2**15)
+    np.testing.assert_allclose(image, M.entries @ start, atol=1e-4)
+    start = M.lanczos_start(rng)
+    runs = [Lanczos(M, np.ones(n), start, single=single) for single in (True, False)]
+    for run in runs:
+        run.advance(6)
+    np.testing.assert_allclose(runs[0].betas, runs[1].betas, rtol=1e-5)
+
+
+@each_field
+def test_entries_are_scaled_and_summed_like_numpy(rng, dtype):
+    A, row, col = random_sparse(rng, (30, 20), 0.2, dtype), rng.random(30), rng.random(20)
+    scaled = SparseMatrix(A).scaled(row, col).entries
+    np.testing.assert_allclose(scaled.toarray(), row[:, None] * A.toarray() * col, rtol=1e-15)
+    np.testing.assert_allclose(SparseMatrix(A).multiply_magnitudes(col), abs(A.toarray()) @ col)
+
+
+@each_field
+@given(seed=st.integers(0, 10_000), fault=st.sampled_from(["none", "value", "missing", "huge"]))
+def test_the_symmetry_test_sees_any_one_fault(dtype, seed, fault):
+    rng = np.random.default_rng(seed)
+    B = random_sparse(rng, (8, 8), 0.2, dtype).toarray()
+    B, (i, j) = B + B.conj().T, rng.choice(8, 2, replace=False)
+    B[i, j], B[j, i] = {"none": (1, 1), "value": (1, 1 + 1e-9), "missing": (1, 0)}.get(
+        fault, (99, 99)
+    )
+    arguments = kernels.csr_arrays(sp.csr_array(B)), 1e-15, 50.0, np.empty(8, np.int64)
+    assert kernels.native.is_hermitian(*arguments) == (fault == "none")
+
+
 @each_field
 @pytest.mark.parametrize("inverted", [False, True])
 def test_lanczos_steps_match_numpy(rng, dtype, inverted):

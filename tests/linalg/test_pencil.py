@@ -7,11 +7,14 @@ from hypothesis import strategies as st
 from scipy.stats import chi2
 
 from optpc.errors import NotPositiveDefiniteError
+from optpc.linalg import kernels
 from optpc.linalg.diagonal import estimate_diagonal
 from optpc.linalg.iterative import chebyshev, solve_columns
 from optpc.linalg.lanczos import HIGH, RISK, Lanczos, unlucky_weight
 from optpc.linalg.operators import ProductOperator
 from optpc.linalg.pencil import Pencil
+from optpc.linalg.singular_pencil import SingularPencil
+from optpc.linalg.subspace import Subspace
 from optpc.matrices.sparse import SparseMatrix
 
 
@@ -115,3 +118,71 @@ def test_a_low_end_out_of_reach_ends_unconverged(rng, monkeypatch):
     spectrum = Pencil(by_products(A), rng).measure(np.ones(200), 1e-3)
     assert not spectrum.converged
     assert spectrum.cond < 1e12
+
+
+@pytest.fixture
+def beyond_the_caches(monkeypatch):
+    """Every sparse matrix counts as large, and none is factorised. Lists the runs' precisions."""
+    if kernels.native is None:
+        pytest.skip("installed without a C compiler")
+    monkeypatch.setattr("optpc.matrices.sparse._ENTRIES_BEYOND_CACHES", 0)
+    monkeypatch.setattr(SparseMatrix, "factorization_pays", lambda *_: False)
+    singles = []
+
+    def noted(*arguments, single):
+        singles.append(single)
+        return Lanczos(*arguments, single=single)
+
+    monkeypatch.setattr("optpc.linalg.pencil.Lanczos", noted)
+    return singles
+
+
+@pytest.mark.parametrize("phase", [1, np.exp(0.7j)])
+@pytest.mark.parametrize("cond", [30, 3000, 8000, 20_000])
+@pytest.mark.parametrize("unit", [1.0, 0.7, 1.9])
+def test_single_precision_keeps_within_the_tolerance(rng, beyond_the_caches, phase, cond, unit):
+    """Equal entries all round the same way, which moves the smallest eigenvalue the most."""
+    n, coupling = 5000, unit * (cond - 1) / (cond + 1) / 2
+    bands = [-coupling * np.conj(phase), unit, -coupling * phase]
+    M = sp.csr_array(sp.diags_array(bands, offsets=[-1, 0, 1], shape=(n, n)))
+    spectrum = Pencil(SparseMatrix(M), rng).measure(np.ones(n), 1e-3)
+    reach = 2 * coupling * np.cos(np.pi / (n + 1))
+    assert spectrum.converged
+    assert spectrum.cond == pytest.approx((unit + reach) / (unit - reach), rel=2e-3)
+    assert beyond_the_caches == ([True] if cond < 10_000 else [True, False])
+
+
+@pytest.mark.parametrize(("spread", "tolerance"), [(1e30, 1e-3), (1, 1e-6)])
+def test_wide_scales_and_fine_tolerances_take_double(rng, beyond_the_caches, spread, tolerance):
+    M = sp.csr_array(sp.diags_array(np.linspace(1, 9, 300)))
+    spectrum = Pencil(SparseMatrix(M), rng).measure(np.full(300, spread), tolerance)
+    assert spectrum.cond == pytest.approx(9, rel=2 * tolerance)
+    assert beyond_the_caches == [False]
+
+
+@pytest.mark.usefixtures("beyond_the_caches")
+def test_entries_beyond_single_precision_are_found_indefinite(rng):
+    M = sp.csr_array(sp.diags_array([1e50, 1.0, 1e50], offsets=[-1, 0, 1], shape=(300, 300)))
+    with pytest.raises(NotPositiveDefiniteError):
+        Pencil(SparseMatrix(M), rng).measure(np.ones(300), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.full(399, 3.0),
+        np.resize([1.0, 2, 7], 399),
+        *(np.linspace(1, k, 399) for k in (2, 50, 1e4)),
+    ],
+)
+@pytest.mark.parametrize("error", [0, 1e-7])
+def test_the_null_space_stays_out_of_the_fused_steps(rng, monkeypatch, values, error):
+    monkeypatch.setattr(SparseMatrix, "factorization_pays", lambda *_: False)
+    basis = np.linalg.qr(rng.standard_normal((400, 400)))[0]
+    M = basis[:, 1:] * values @ basis[:, 1:].T
+    null = Subspace(basis[:, :1] + error * basis[:, -1:]).orthonormal()
+    pencil = SingularPencil(SparseMatrix(sp.csr_array(M)), null, None, rng)
+    for scale in (np.ones(400), rng.uniform(0.9, 1.1, 400)):
+        spectrum = pencil.measure(scale, 1e-5)
+        truth = np.linalg.eigvalsh(scale[:, None] * M * scale)[[1, -1]]
+        np.testing.assert_allclose([spectrum.smallest, spectrum.largest], truth, rtol=2e-5)

@@ -11,6 +11,7 @@ from petsc_support import WORLD, own, whole
 from optpc import ScalingWarning
 from optpc.linalg.kernels import native
 from optpc.linalg.lanczos import HIGH, LOW, Lanczos
+from optpc.linalg.pencil import Pencil
 from optpc.optimize import optimize
 from optpc.options import Options
 from optpc.petsc.distributed import DistributedMatrix
@@ -54,7 +55,7 @@ def test_sweep_and_relax(dtype, monkeypatch):
     A /= np.sqrt(np.outer(A.diagonal(), A.diagonal()))
     source, old, rhs = rng.standard_normal((3, 40, 8)).astype(dtype)
     radii = (1 + rng.random(40)).astype(source.real.dtype)
-    for name in ("sweep", "relax"):
+    for name in ("sweeps", "relaxations"):
         kernel = getattr(native, name)
         monkeypatch.setattr(native, name, lambda *a, k=kernel: (calls.append(k), k(*a)))
     operator = spread(A)
@@ -84,6 +85,27 @@ def test_lanczos_finds_both_ends(complex_entries):
     lanczos.advance(150)
     ends = [lanczos.ritz_value(which) for which in (LOW, HIGH)]
     np.testing.assert_allclose(ends, np.linalg.eigvalsh(scale[:, None] * A * scale)[[0, -1]], 1e-6)
+
+
+@pytest.mark.parametrize("fibres", [40, 1])
+def test_blocks_or_single_precision_measure_the_low_end(monkeypatch, fibres):
+    """Forty fibres need blocks. One fibre, held all along, is well conditioned."""
+    monkeypatch.setattr("optpc.matrices.sparse._ENTRIES_BEYOND_CACHES", 0)
+    rng = np.random.default_rng(0)
+    A = oracle.stiff_fibres(rng, fibres=fibres).toarray()
+    A += np.diag(A.diagonal()) * (fibres == 1)
+    M = A / np.sqrt(np.outer(A.diagonal(), A.diagonal()))
+    # The first rank has all the rows, so that the others have no blocks.
+    ranges = np.array([0, *[len(M)] * WORLD.size])
+    rows = sp.csr_array(M)[slice(*ranges[WORLD.rank :][:2])]
+    for matrix in (DistributedMatrix.of_rows(rows, ranges, MpiRanks(WORLD)), spread(M)):
+        pencil = Pencil(matrix, MpiRanks(WORLD).generator(rng))
+        spectrum = pencil.measure(np.ones(matrix.rows), 1e-3)
+        assert spectrum.converged
+        assert spectrum.cond == pytest.approx(np.linalg.cond(M), rel=2e-3)
+        # Three ranks would cut through fibres.
+        if WORLD.size <= 2:
+            assert (pencil.preconditioner is not None) == (fibres > 1)
 
 
 def test_each_rank_draws_its_own_numbers():

@@ -99,7 +99,7 @@ class NullSpaces:
             problem = self.found(beyond=null.dimension - 1)
             if problem is not None:
                 return problem
-        with suppress(NotPositiveDefiniteError):
+        with suppress(NotPositiveDefiniteError), single_blas_thread():
             return self._checked(null) if self._is_gram else self._posed(null)
         return None
 
@@ -113,7 +113,7 @@ class NullSpaces:
         image, size = (M.processes.sum(float((np.abs(v) ** 2).sum())) for v in vectors)
         if image > max(_ROUNDING, self._floor) ** 2 * size:
             return None
-        with suppress(NotPositiveDefiniteError):
+        with suppress(NotPositiveDefiniteError), single_blas_thread():
             basis = Subspace(constant[:, None], self._pieces, M.processes).orthonormal()
             return self._checked(self._null_part(basis))
         return None

@@ -28,7 +28,7 @@ from typing import Any, cast
 import numpy as np
 
 from optpc.certificate import Certificate, Side
-from optpc.linalg.arrays import Array, in_double
+from optpc.linalg.arrays import Array, in_double, uniform_noise
 from optpc.linalg.rows import mix_rows, row_squares
 from optpc.linalg.singular_pencil import SingularPencil
 from optpc.linalg.subspace import Projection, Subspace
@@ -68,7 +68,7 @@ class SingularProblem(SemidefiniteProblem):
         outside = Projection(self.null, diagonal)
         rhs = outside(guess)
         guess = guess if self.pencil.is_factored else self.null.removed_from(guess)
-        low = outside(self.pencil.solve(mix_rows(diagonal, rhs, out=rhs), guess))
+        low = outside(self.pencil.solve(mix_rows(diagonal, rhs, out=rhs), guess), overwrite=True)
         return low, self.operator.energy(low)
 
     def solution(self, rhs: Array) -> Array:
@@ -87,7 +87,8 @@ class SingularProblem(SemidefiniteProblem):
         high_energy, squares = M.inner(high, image), row_squares(low)
         for _ in range(_WEISZFELD_STEPS_IN_A_ROUND):
             weights = self._weights(squares, lengths, self.tolerance / 10)
-            before, low = M.inner(weights, squares), Projection(self.null, weights)(low)
+            before = M.inner(weights, squares)
+            low = Projection(self.null, weights)(low, overwrite=low is not proof.low)
             squares = row_squares(low)
             # The relative length of the step, by Pythagoras.
             step = sqrt(max(0.0, before / M.inner(weights, squares) - 1))
@@ -110,7 +111,7 @@ class SingularProblem(SemidefiniteProblem):
         M, outside, rtol = self.operator, self.null.removed_from, min(run.rtol, 1) * self.power
         # The least ratio over rows is spoilt by rows of M V that are shorter than the error of
         # the solve. Noise lengthens them.
-        noise = M.random(run.rng, blocks.high.shape[1])
+        noise = uniform_noise(M.rows, M.dtype, run.rng, blocks.high.shape[1])
         noise *= (_NOISE * rtol * M.energy(blocks.high) / M.energy(noise)) ** 0.5
         high = outside(blocks.high + noise)
         image = M.multiply(high)
