@@ -111,7 +111,8 @@ class Descent:
         cg = ConjugateGradients(shifted, rhs, self._preconditioner, keep_solution=False)
         enough = unlucky_weight(2 if rhs.dtype.kind == "c" else 1)
         while operator.inner(cg.residual, cg.residual) >= enough:
-            require_positive(cg.precondition())
+            # The residual is not zero here, so neither may its weight be.
+            require_positive(cg.precondition() or -1.0)
             if not _finite(cg.new_direction()) > 0:
                 self._move_to(cg.direction)
                 yield

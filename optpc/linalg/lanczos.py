@@ -23,7 +23,8 @@ RISK = 8e-4
 FINEST = 1e-11
 """A finer margin could be lost in the rounding of the recurrence, and never be met."""
 
-SINGLE_BLUR = float(np.finfo(np.float32).eps)
+ROUNDED_BLUR = float(np.finfo(np.float32).eps)
+"""How far rounding the entries to single precision moves an eigenvalue, over the largest."""
 
 LOW, HIGH = -1, 1
 
@@ -43,8 +44,10 @@ class Lanczos:
     """The iteration on diag(scale) M diag(scale), from a Gaussian `start` or from a generator.
 
     A start of several columns is one long vector to a copy of M for each. It does not
-    reorthogonalise. Converged Ritz values then repeat, but stay accurate. In `single` precision
-    they are blurred by up to `SINGLE_BLUR` times the largest.
+    reorthogonalise. Converged Ritz values then repeat, but stay accurate.
+
+    A `rounded` run reads less: the entries in single precision, and half of the columns of the
+    start. Its arithmetic stays in double. In single, the repeats would drift out of the spectrum.
     """
 
     def __init__(
@@ -53,16 +56,17 @@ class Lanczos:
         scale: Array,
         start: np.random.Generator | Array,
         *,
-        single: bool = False,
+        rounded: bool = False,
     ) -> None:
         if isinstance(start, np.random.Generator):
             start = operator.lanczos_start(start)
+        if rounded:
+            start = np.ascontiguousarray(start[:, : start.shape[1] // 2])
         square = operator.processes.sum(inner(start, start))
         reals = (start.shape[1] if start.ndim > 1 else 1) * (2 if start.dtype.kind == "c" else 1)
         self._evidence = square / unlucky_weight(reals)
-        self._operator, self.is_single = operator, single
-        dtype = operator.single_dtype if single else start.dtype
-        self._recurrence = Recurrence(scale, start, square**0.5, dtype)
+        self._operator, self.is_rounded = operator, rounded
+        self._recurrence = Recurrence(scale, start, square**0.5, rounded=rounded)
         self.alphas = self.betas = np.empty(0)
         self.steps = 0
         self._is_exhausted = False

@@ -72,7 +72,7 @@ class Operator(ABC):
     """How many columns a Lanczos step takes in little more than the time of one."""
 
     is_bound_by_memory = False
-    """Whether Lanczos steps in `single_dtype` are much faster, as the matrix exceeds the caches."""
+    """Whether `rounded` Lanczos steps are much faster, as the matrix exceeds the caches."""
 
     def __init__(self, rows: int, dtype: Any, processes: Processes = ALONE) -> None:
         self.rows = rows

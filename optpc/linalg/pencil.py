@@ -15,7 +15,7 @@ from optpc.linalg.arrays import EPSILON, Array, empty_block
 from optpc.linalg.cg import Preconditioner
 from optpc.linalg.descent import Descent
 from optpc.linalg.iterative import chebyshev, solve_columns
-from optpc.linalg.lanczos import FINEST, HIGH, LOW, SINGLE_BLUR, InverseLanczos, Lanczos
+from optpc.linalg.lanczos import FINEST, HIGH, LOW, ROUNDED_BLUR, InverseLanczos, Lanczos
 from optpc.linalg.operators import Operator
 from optpc.linalg.rows import mix_rows
 
@@ -25,7 +25,7 @@ _STEPS_IN_A_SOLVE = 6
 # A measurement with fewer steps times rows than this is so quick that it ignores the time limit.
 _WORK_BEFORE_TIME_LIMIT = 2_000_000
 # So many steps on M itself are tried before the user's approximate inverse, and before blocks.
-_STEPS_BEFORE_PRECONDITIONING, _STEPS_BEFORE_BLOCKS = 150, 1000
+_STEPS_BEFORE_PRECONDITIONING, _STEPS_BEFORE_BLOCKS = 300, 1000
 # Blocks must save all but one in so many steps, as theirs are not fused and a check follows.
 _GAIN = 8
 _LEAST_PRECONDITIONED_STEPS, _SOLVES_IN_A_CHECK = 4, 10
@@ -37,8 +37,10 @@ _MOST_STEPS = 100_000
 _SINGULAR = 50 * EPSILON
 # Beyond this condition number, rounding the matrix to float32 moves its smallest eigenvalue.
 _SINGLE_PRECISION_COND = 1e6
-# Lanczos in single precision takes scales within this factor of one, and no finer tolerance.
-_SINGLE_PRECISION_SCALE, _SINGLE_PRECISION_TOLERANCE = 1e4, 1e-4
+# Rounding drops entries below 1e-20, which matter beside scales that differ by more than this.
+_ROUNDED_SPREAD = 1e4
+# A test of the largest eigenvalue to a finer tolerance would be lost in that rounding.
+_ROUNDED_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class Pencil:
         self._rng = rng
         self._unscaled: Spectrum | None = None
         self._steps = 0
-        self._has_tried_blocks = False
+        self._has_raced = False
         self._lowest_mode: Array | None = None
         self._given_up: tuple[Array, Lanczos, LowEnd | None] | None = None
         self._starts: dict[object, Array] = {}
@@ -126,8 +128,8 @@ class Pencil:
             largest = direct.ritz_value(HIGH)
             if not self._is_aided:
                 smallest = direct.ritz_value(LOW)
-                if direct.is_single and _is_blurred(Spectrum(smallest, largest), allowed):
-                    direct = self._begun(scale, single=False)
+                if direct.is_rounded and _is_blurred(Spectrum(smallest, largest), allowed):
+                    direct = self._begun(scale, rounded=False)
                     continue
             elif low_end is None and largest > give_up_above * smallest_at_most:
                 smallest = smallest_at_most
@@ -145,8 +147,8 @@ class Pencil:
             # Without a factor, rounding blurs the smallest by this much, whatever the steps.
             blur = 0.0 if self.inverse else 10 * EPSILON * largest / smallest
             low = max(0.0, (low_end.margin if low_end else direct.margin(LOW)) - blur)
-            if direct.is_single and not low_end:
-                low += SINGLE_BLUR * largest / smallest
+            if direct.is_rounded and not low_end:
+                low += ROUNDED_BLUR * largest / smallest
             high = direct.margin(HIGH) if low_end or low <= allowed else inf
             steps = max(direct.steps, low_end.steps if low_end else 0)
             if low + high <= allowed or steps > max(_MOST_STEPS, 10 * size):
@@ -178,22 +180,22 @@ class Pencil:
             runs, self._given_up = self._given_up[1:], None
             return runs
         self._given_up = None
-        if self._suits_single_precision(scale, allowed):
-            # The entries of an indefinite matrix can be beyond its range.
+        if self._suits_rounding(scale, allowed):
+            # The entries of an indefinite matrix can be beyond the range of single precision.
             with suppress(ValueError):
-                return self._begun(scale, single=True), None
-        return self._begun(scale, single=False), None
+                return self._begun(scale, rounded=True), None
+        return self._begun(scale, rounded=False), None
 
-    def _suits_single_precision(self, scale: Array, allowed: float) -> bool:
-        if not self.operator.is_bound_by_memory or allowed < _SINGLE_PRECISION_TOLERANCE:
+    def _suits_rounding(self, scale: Array, allowed: float) -> bool:
+        if not self.operator.is_bound_by_memory or allowed < _ROUNDED_TOLERANCE:
             return False
         if not self._is_aided and self._unscaled and _is_blurred(self._unscaled, allowed):
             return False
         least, largest = self.operator.processes.extremes(scale)
-        return least > 1 / _SINGLE_PRECISION_SCALE and largest < _SINGLE_PRECISION_SCALE
+        return largest < _ROUNDED_SPREAD * least
 
-    def _begun(self, scale: Array, *, single: bool) -> Lanczos:
-        direct = self._lanczos(self.operator, scale, single=single)
+    def _begun(self, scale: Array, *, rounded: bool) -> Lanczos:
+        direct = self._lanczos(self.operator, scale, rounded=rounded)
         direct.advance(2 * _FIRST_STEPS)
         return direct
 
@@ -201,13 +203,13 @@ class Pencil:
         """What stands for M, or for its inverse, in a run with this scale."""
         return operator
 
-    def _lanczos(self, operator: Operator, scale: Array, *, single: bool = False) -> Lanczos:
+    def _lanczos(self, operator: Operator, scale: Array, *, rounded: bool = False) -> Lanczos:
         """All runs share a start, which costs several steps to draw. No scale is made from it."""
         operator = self._for_scale(operator, scale)
         key = operator.lanczos_starts, operator.dtype
         if key not in self._starts:
             self._starts[key] = operator.lanczos_start(self._rng)
-        return Lanczos(operator, scale, self._starts[key], single=single)
+        return Lanczos(operator, scale, self._starts[key], rounded=rounded)
 
     def _low_end(self, scale: Array) -> LowEnd:
         if self.inverse is not None:
@@ -245,18 +247,20 @@ class Pencil:
     def _seek_preconditioner(
         self, direct: Lanczos, descent: LowEnd | None, scale: Array, allowed: float
     ) -> LowEnd | None:
-        """Take up the user's, or else blocks while they lead in a race. Returns its descent."""
-        if (given := self.operator.approximate_inverse) is not None:
-            self.preconditioner = given if direct.steps > _STEPS_BEFORE_PRECONDITIONING else None
-        elif descent is not None and descent.margin == inf:
-            # A few tiny eigenvalues can hold up the check for longer than the plain run takes.
-            direct.advance(_STEPS_BEFORE_BLOCKS + 2 * descent.steps - direct.steps)
+        """Take up the user's, or else blocks, while it leads in a race. Returns its descent."""
+        given = self.operator.approximate_inverse
+        patience = _STEPS_BEFORE_PRECONDITIONING if given else _STEPS_BEFORE_BLOCKS
+        if descent is not None and descent.margin == inf:
+            # A poor preconditioner, or a few tiny eigenvalues, can hold up the check for longer
+            # than the plain run takes.
+            direct.advance(patience + 2 * descent.steps - direct.steps)
             if direct.margin(LOW) <= allowed:
                 self.preconditioner = descent = None
-        elif not self._has_tried_blocks and direct.steps >= _STEPS_BEFORE_BLOCKS:
-            self._has_tried_blocks = True
+        elif not self._has_raced and direct.steps >= patience:
+            self.preconditioner = given
+            self._has_raced = True
             # A small margin shows that the plain run is near its end.
-            if direct.margin(LOW) > 1 and (blocks := self.operator.block_inverse()):
+            if not given and direct.margin(LOW) > 1 and (blocks := self.operator.block_inverse()):
                 trial = self._descent(scale, blocks)
                 trial.advance(direct.steps // _GAIN, 0.75 * allowed)
                 if trial.smallest <= direct.ritz_value(LOW):
@@ -290,7 +294,8 @@ class Pencil:
         low = min(3 * self._unscaled.smallest, self._unscaled.largest / 2)
         image = self.operator.multiply(block)
         rhs = mix_rows(1.0, image, out=self._for_chebyshev(image))
-        change = self._chebyshev(rhs, low, 2 * self.degree)
+        # A single column is mostly smooth already, where further ones are all noise.
+        change = self._chebyshev(rhs, low, min(2, block.shape[1]) * self.degree)
         return mix_rows(1.0, block, -1.0, change, out=image)
 
     def solve_accurately(self, rhs: Array, rtol: float) -> Array:
@@ -337,8 +342,8 @@ class Pencil:
 
 
 def _is_blurred(spectrum: Spectrum, allowed: float) -> bool:
-    """Whether single precision would use up half of the error that is allowed."""
-    return SINGLE_BLUR * spectrum.cond > allowed / 2
+    """Whether rounding the entries would use up half of the error that is allowed."""
+    return ROUNDED_BLUR * spectrum.cond > allowed / 2
 
 
 def _more_steps(done: int, rows: int) -> int:

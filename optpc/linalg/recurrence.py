@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -25,22 +24,20 @@ class Recurrence:
         other = (weights * (M @ current) - alpha * current) / norm - norm / previous_norm * other
 
     The vectors may be blocks, which then count as one long vector. `start` has the length `norm`.
-    They are held in `dtype`, which may be a lower precision than that of `start`.
+    With `rounded`, an operator may use its entries in single precision.
     """
 
-    def __init__(self, scale: Array, start: Array, norm: float, dtype: np.dtype[Any]) -> None:
-        weights = np.maximum(scale * scale, _LEAST_WEIGHT, dtype=float)
-        self.current, self.other = (
-            aligned_block(start.shape, dtype),
-            aligned_block(start.shape, dtype),
-        )
+    def __init__(self, scale: Array, start: Array, norm: float, *, rounded: bool) -> None:
+        self.weights = np.maximum(scale * scale, _LEAST_WEIGHT, dtype=float)
+        self.current = aligned_block(start.shape, start.dtype)
         if start.ndim == 1:
-            np.multiply(np.sqrt(weights), start, out=self.current)
+            np.multiply(np.sqrt(self.weights), start, out=self.current)
         else:
-            mix_rows(np.sqrt(weights), start, out=self.current)
+            mix_rows(np.sqrt(self.weights), start, out=self.current)
+        self.other = aligned_block(start.shape, start.dtype)
         self.other.fill(0)
-        self.weights = weights.astype(self.other.real.dtype, copy=False)
         self._fixed = self.weights, 1 / self.weights, np.empty(-(-len(start) // CHUNK))
+        self.is_rounded = rounded
         self.norm = self.previous_norm = norm
         self.image: Array | None = None
         """M @ current, between the two halves of a step that is not fused."""
@@ -59,7 +56,7 @@ class Recurrence:
         assert image is not None
         rows = len(other)
         width = other.nbytes // (8 * rows or 1)
-        if kernels.native is not None and width in (1, 2, 4) and self.weights.itemsize == 8:
+        if kernels.native is not None and width in (1, 2, 4):
             image = np.ascontiguousarray(image, other.dtype)
             return float(kernels.native.lanczos_combine(self.for_kernel, image, alpha, rows, width))
         other *= -self.norm / self.previous_norm

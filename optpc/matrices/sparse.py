@@ -227,27 +227,31 @@ class SparseMatrix(StoredMatrix):
     def fuses(self, recurrence: Recurrence) -> bool:
         """Whether the compiled kernels can take its steps."""
         block = recurrence.current
-        shape = self.shape[1], self.lanczos_starts
-        return self.takes(block) and block.shape == shape and self.rows == len(block)
+        shape = self.rows, self.lanczos_starts // (2 if recurrence.is_rounded else 1)
+        is_square = self.rows == self.shape[1]
+        return self.compiled and is_square and (block.shape, block.dtype) == (shape, self.dtype)
+
+    def _for_run(self, recurrence: Recurrence) -> kernels.Csr:
+        return self._single if recurrence.is_rounded else self._double
 
     def lanczos(self, recurrence: Recurrence, steps: int) -> tuple[Array, Array]:
         if not self.fuses(recurrence):
             return super().lanczos(recurrence, steps)
         steps = min(steps, 1 + _ENTRIES_AT_ONCE // self._work)
-        arguments = self.shares(1, steps), self._like(recurrence.current)
+        arguments = self.shares(1, steps), self._for_run(recurrence)
         kernel = partial(in_team, kernels.native.lanczos_steps, *arguments)
         return recurrence.advance_by(kernel, steps)
 
     def lanczos_product(self, recurrence: Recurrence) -> float:
         if not self.fuses(recurrence):
             return super().lanczos_product(recurrence)
-        matrix = self._like(recurrence.current)
+        matrix = self._for_run(recurrence)
         return float(kernels.native.lanczos_product(matrix, recurrence.for_kernel))
 
     def lanczos_shift(self, recurrence: Recurrence, alpha: float) -> float:
         if not self.fuses(recurrence):
             return super().lanczos_shift(recurrence, alpha)
-        matrix = self._like(recurrence.current)
+        matrix = self._for_run(recurrence)
         return float(kernels.native.lanczos_shift(matrix, recurrence.for_kernel, alpha))
 
     @cached_property

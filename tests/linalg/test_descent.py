@@ -60,9 +60,10 @@ def test_a_start_that_is_the_eigenvector_only_needs_the_check(rng):
     assert (descent.smallest, descent.steps) == (1, descent.steps_to_check)
 
 
-def test_an_indefinite_preconditioner_is_named(rng):
+@pytest.mark.parametrize("bad", [np.negative, np.zeros_like])
+def test_a_preconditioner_that_is_not_definite_is_named(rng, bad):
     with pytest.raises(ValueError, match="inverse= is not positive definite"):
-        finished(oracle.laplacian(30), np.ones(30), np.negative, rng.standard_normal(30), rng)
+        finished(oracle.laplacian(30), np.ones(30), bad, rng.standard_normal(30), rng)
 
 
 @pytest.mark.usefixtures("no_factor")

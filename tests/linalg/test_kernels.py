@@ -120,7 +120,8 @@ def test_short_offsets_are_used_as_far_as_they_reach(rng, monkeypatch, dtype, di
     assert (M._single.offsets is not None) == (distance < 2**15)
     np.testing.assert_allclose(image, M.entries @ start, atol=1e-4)
     start = M.lanczos_start(rng)
-    runs = [Lanczos(M, np.ones(n), start, single=single) for single in (True, False)]
+    half = start[:, : start.shape[1] // 2]
+    runs = [Lanczos(M, np.ones(n), start, rounded=True), Lanczos(M, np.ones(n), half)]
     for run in runs:
         run.advance(6)
     np.testing.assert_allclose(runs[0].betas, runs[1].betas, rtol=1e-5)

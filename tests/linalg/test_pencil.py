@@ -127,20 +127,20 @@ def beyond_the_caches(monkeypatch):
         pytest.skip("installed without a C compiler")
     monkeypatch.setattr("optpc.matrices.sparse._ENTRIES_BEYOND_CACHES", 0)
     monkeypatch.setattr(SparseMatrix, "factorization_pays", lambda *_: False)
-    singles = []
+    runs = []
 
-    def noted(*arguments, single):
-        singles.append(single)
-        return Lanczos(*arguments, single=single)
+    def noted(*arguments, rounded):
+        runs.append(rounded)
+        return Lanczos(*arguments, rounded=rounded)
 
     monkeypatch.setattr("optpc.linalg.pencil.Lanczos", noted)
-    return singles
+    return runs
 
 
 @pytest.mark.parametrize("phase", [1, np.exp(0.7j)])
 @pytest.mark.parametrize("cond", [30, 3000, 8000, 20_000])
 @pytest.mark.parametrize("unit", [1.0, 0.7, 1.9])
-def test_single_precision_keeps_within_the_tolerance(rng, beyond_the_caches, phase, cond, unit):
+def test_rounded_entries_keep_within_the_tolerance(rng, beyond_the_caches, phase, cond, unit):
     """Equal entries all round the same way, which moves the smallest eigenvalue the most."""
     n, coupling = 5000, unit * (cond - 1) / (cond + 1) / 2
     bands = [-coupling * np.conj(phase), unit, -coupling * phase]
@@ -152,11 +152,24 @@ def test_single_precision_keeps_within_the_tolerance(rng, beyond_the_caches, pha
     assert beyond_the_caches == ([True] if cond < 10_000 else [True, False])
 
 
-@pytest.mark.parametrize(("spread", "tolerance"), [(1e30, 1e-3), (1, 1e-6)])
+@pytest.mark.parametrize("cond", [2000, 8000])
+@pytest.mark.parametrize("size", [2, 30, 100])
+@pytest.mark.parametrize("spread", [0, 0.5])
+def test_structured_rounding_errors_do_not_add_up(rng, beyond_the_caches, cond, size, spread):
+    """Equal dense blocks have few distinct eigenvalues, whose Ritz values repeat and drift."""
+    block = np.eye(size) - (1 - 1 / cond) / size
+    M = sp.csr_array(sp.kron(sp.diags_array(np.linspace(1 - spread, 1, 60)), block))
+    spectrum = Pencil(SparseMatrix(M), rng).measure(np.ones(60 * size), 1e-3)
+    assert spectrum.converged
+    assert spectrum.cond == pytest.approx(cond / (1 - spread), rel=2e-3)
+    assert beyond_the_caches[0]
+
+
+@pytest.mark.parametrize(("spread", "tolerance"), [(2e4, 1e-3), (1, 1e-6)])
 def test_wide_scales_and_fine_tolerances_take_double(rng, beyond_the_caches, spread, tolerance):
     M = sp.csr_array(sp.diags_array(np.linspace(1, 9, 300)))
-    spectrum = Pencil(SparseMatrix(M), rng).measure(np.full(300, spread), tolerance)
-    assert spectrum.cond == pytest.approx(9, rel=2 * tolerance)
+    spectrum = Pencil(SparseMatrix(M), rng).measure(np.r_[spread, np.ones(299)], tolerance)
+    assert spectrum.cond == pytest.approx(max(9, spread**2 / (1 + 8 / 299)), rel=2 * tolerance)
     assert beyond_the_caches == [False]
 
 

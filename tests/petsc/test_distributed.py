@@ -88,7 +88,7 @@ def test_lanczos_finds_both_ends(complex_entries):
 
 
 @pytest.mark.parametrize("fibres", [40, 1])
-def test_blocks_or_single_precision_measure_the_low_end(monkeypatch, fibres):
+def test_blocks_or_rounded_entries_measure_the_low_end(monkeypatch, fibres):
     """Forty fibres need blocks. One fibre, held all along, is well conditioned."""
     monkeypatch.setattr("optpc.matrices.sparse._ENTRIES_BEYOND_CACHES", 0)
     rng = np.random.default_rng(0)

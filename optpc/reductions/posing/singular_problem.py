@@ -119,7 +119,11 @@ class SingularProblem(SemidefiniteProblem):
         target = self._best_image(blocks.low, lengths, enough * (1 + _NOISE * rtol), rtol)
         low, least_excess = outside(blocks.low), self._excess(target, lengths)
         for _ in range(_MOST_SOLVES):
-            low = outside(self.pencil.solve(target, low))
+            if self.pencil.preconditioner is None:
+                low = outside(self.pencil.solve(target, low))
+            else:
+                # Restarted after a few steps, CG would stall before each row is accurate.
+                low += outside(self.solution(outside(target - M.multiply(low))))
             image = M.multiply(low)
             excess = self._excess(image, lengths)
             if (
