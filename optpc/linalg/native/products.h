@@ -112,18 +112,28 @@ KERNEL void NAME(multiply)(const Csr *a, const SCALAR *x, SCALAR *y, int64_t wid
 /* Multiply by A, give row i the norm radii[i], and extrapolate: see Operator.sweep. */
 KERNEL void NAME(sweep)(const Csr *a, const SCALAR *x, const REAL *radii, SCALAR *block,
                         SCALAR *ahead, REAL *norms, REAL momentum, int64_t begin, int64_t end) {
-    for (int64_t i = begin; i < end; i++) {
-        VECTOR image[PARTS], square = {0};
-        NAME(row_times_vectors)(a, i, x, LANES, PARTS, image);
-        EACH(k, PARTS) square += image[k] * image[k];
-        REAL s[4];
-        EACH(k, 4) s[k] = SINGLE ? square[k] + square[4 * SINGLE + k] : square[k];
-        REAL norm = norms[i] = (REAL)sqrt((s[0] + s[1]) + (s[2] + s[3]));
-        EACH(k, PARTS) {
-            VECTOR old = AT(block, i * LANES + k * SPAN), fresh = old;
-            if (norm > 0) fresh = image[k] * (radii[i] / norm);
-            AT(block, i * LANES + k * SPAN) = fresh;
-            AT(ahead, i * LANES + k * SPAN) = fresh + momentum * (fresh - old);
+    /* Row by row, the next product would wait behind each square root and division. */
+    enum { BATCH = 32 };
+    const Csr matrix = *a;
+    for (int64_t first = begin; first < end; first += BATCH) {
+        const int count = end - first < BATCH ? (int)(end - first) : BATCH;
+        VECTOR images[BATCH][PARTS];
+        REAL squares[BATCH][4], stretch[BATCH];
+        EACH(r, count) {
+            VECTOR square = {0};
+            NAME(row_times_vectors)(&matrix, first + r, x, LANES, PARTS, images[r]);
+            EACH(k, PARTS) square += images[r][k] * images[r][k];
+            EACH(k, 4) squares[r][k] = SINGLE ? square[k] + square[4 * SINGLE + k] : square[k];
+        }
+        EACH(r, count) {
+            const REAL *s = squares[r], norm = (REAL)sqrt((s[0] + s[1]) + (s[2] + s[3]));
+            norms[first + r] = norm, stretch[r] = radii[first + r] / norm;
+        }
+        EACH(r, count) EACH(k, PARTS) {
+            int64_t at = (first + r) * LANES + k * SPAN;
+            VECTOR old = AT(block, at), fresh = old;
+            if (norms[first + r] > 0) fresh = images[r][k] * stretch[r];
+            AT(block, at) = fresh, AT(ahead, at) = fresh + momentum * (fresh - old);
         }
     }
 }
