@@ -29,12 +29,11 @@ class Recurrence:
 
     def __init__(self, scale: Array, start: Array, norm: float, *, rounded: bool) -> None:
         self.weights = np.maximum(scale * scale, _LEAST_WEIGHT, dtype=float)
-        self.current = aligned_block(start.shape, start.dtype)
+        self.current, self.other = aligned_block((2, *start.shape), start.dtype)
         if start.ndim == 1:
             np.multiply(np.sqrt(self.weights), start, out=self.current)
         else:
             mix_rows(np.sqrt(self.weights), start, out=self.current)
-        self.other = aligned_block(start.shape, start.dtype)
         self.other.fill(0)
         self._fixed = self.weights, 1 / self.weights, np.empty(-(-len(start) // CHUNK))
         self.is_rounded = rounded

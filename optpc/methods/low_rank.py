@@ -29,6 +29,7 @@ from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
 OUT_OF_REACH = "products alone cannot find the lowest eigenvalue (pass inverse=, or the entries)"
+# An even number leaves the extrapolated block where it was.
 _SWEEPS = 12
 _SWEEP_MOMENTUM = 0.75
 _MOMENTUM = 0.8
@@ -72,9 +73,8 @@ class _Iteration:
         self._operator = operator = problem.operator
         single = operator.has_single_precision and run.rtol >= _SINGLE_PRECISION_RTOL
         dtype = operator.single_dtype if single else operator.dtype
-        self._high, self._extrapolated, self._workspace = (
-            aligned_block((operator.rows, LANES), dtype) for _ in range(3)
-        )
+        blocks = aligned_block((3, operator.rows, LANES), dtype)
+        self._high, self._extrapolated, self._workspace = blocks
         self._radii, self._real_type = np.ones(operator.rows), self._high.real.dtype
         self._rounds = 0
         self.diagonal = np.ones(operator.rows)
@@ -148,8 +148,6 @@ class _Iteration:
             self._workspace,
             sweep_momenta(_SWEEPS, _SWEEP_MOMENTUM),
         )
-        if _SWEEPS % 2:
-            self._extrapolated, self._workspace = self._workspace, self._extrapolated
         self.diagonal = np.maximum(norms / radii, 1e-6)
 
     def bound(self) -> float:
