@@ -14,6 +14,7 @@ from optpc.certificate import Certificate
 from optpc.linalg.arrays import Array
 from optpc.linalg.operators import Operator
 from optpc.linalg.pencil import Deadline, Pencil, Spectrum, no_deadline
+from optpc.linalg.pencil_solves import SolvingPencil
 from optpc.problem import OperatorProblem
 
 
@@ -86,10 +87,10 @@ class BlockProblem:
         """Plain Jacobi, as a block scaling."""
         return from_diagonal(self.groups, np.ones(self.operator.rows))
 
-    def _pencil_of(self, scaling: BlockDiagonal) -> Pencil:
+    def _pencil_of(self, scaling: BlockDiagonal) -> SolvingPencil:
         """That of Sᴴ M S, which shares the factorisation of M if there is one."""
         congruence, shared = Congruence(self.operator, scaling), self.diagonal.pencil
-        pencil = Pencil(congruence, self._rng)
+        pencil = SolvingPencil(congruence, self._rng)
         if shared.inverse is not None:
             pencil.inverse = _InverseCongruence(congruence, shared.inverse)
         return pencil
@@ -119,7 +120,7 @@ class BlockProblem:
         return Spectrum(max(found.smallest, 0) ** root, found.largest**root, found.converged)
 
     def solve(self, rhs: Array, guess: Array) -> Array:
-        """`Pencil.solve` for M. Without a factorisation, block Jacobi preconditions it."""
+        """`SolvingPencil.solve` for M. Without a factorisation, block Jacobi preconditions it."""
         if self._roots is None or self.diagonal.pencil.is_factored:
             return self.diagonal.pencil.solve(rhs, guess)
         scaled = self._pencil.solve(self.block_jacobi.apply_adjoint(rhs), self._roots.apply(guess))

@@ -20,7 +20,8 @@ from optpc.errors import NotPositiveDefiniteError
 from optpc.linalg.arrays import EPSILON, LANES, Array
 from optpc.linalg.dense import FactoredOperator, cholesky
 from optpc.linalg.operators import ALONE, Operator, Processes
-from optpc.linalg.pencil import Deadline, Pencil, Spectrum, no_deadline
+from optpc.linalg.pencil import Deadline, Spectrum, no_deadline
+from optpc.linalg.pencil_solves import SolvingPencil
 from optpc.linalg.rows import mix_rows, row_squares
 from optpc.linalg.threads import single_blas_thread
 
@@ -88,7 +89,7 @@ class OperatorProblem(Problem):
         self.operator, self.side = operator, side
         self.shape, self.size = (operator.rows, operator.rows), operator.size
         self.dtype, self.processes = operator.dtype, operator.processes
-        self.pencil = Pencil(operator, rng)
+        self.pencil = SolvingPencil(operator, rng)
         self.tolerance = min(1e-3, rtol / 10)
         """How far an eigenvalue of M can lie beyond the one that we report."""
         is_short = operator.has_single_precision and LANES * self.size <= _UNTHREADED_ENTRIES

@@ -1,4 +1,4 @@
-"""The extreme eigenvalues of a scaled positive definite operator, and solves with it."""
+"""The extreme eigenvalues of a scaled positive definite operator."""
 
 from __future__ import annotations
 
@@ -11,13 +11,11 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from optpc.errors import NotPositiveDefiniteError
-from optpc.linalg.arrays import EPSILON, Array, empty_block
+from optpc.linalg.arrays import EPSILON, Array
 from optpc.linalg.cg import Preconditioner
 from optpc.linalg.descent import Descent
-from optpc.linalg.iterative import chebyshev, solve_columns
 from optpc.linalg.lanczos import FINEST, HIGH, LOW, ROUNDED_BLUR, InverseLanczos, Lanczos
 from optpc.linalg.operators import Operator
-from optpc.linalg.rows import mix_rows
 
 _FIRST_STEPS, _FIRST_INVERSE_STEPS = 12, 3
 # A solve with a factor costs about as much as this many products.
@@ -28,15 +26,12 @@ _WORK_BEFORE_TIME_LIMIT = 2_000_000
 _STEPS_BEFORE_PRECONDITIONING, _STEPS_BEFORE_BLOCKS = 300, 1000
 # Blocks must save all but one in so many steps, as theirs are not fused and a check follows.
 _GAIN = 8
-_LEAST_PRECONDITIONED_STEPS, _SOLVES_IN_A_CHECK = 4, 10
 # A test of convergence costs as much as a step on this many rows, and on some more for each step.
 _ROWS_IN_A_TEST, _ROWS_FOR_EACH_STEP = 1500, 20
 # If the smallest eigenvalue needs more steps than this, CG could not solve the system either.
 _MOST_STEPS = 100_000
 # Products cannot tell an eigenvalue this far below the largest from zero.
 _SINGULAR = 50 * EPSILON
-# Beyond this condition number, rounding the matrix to float32 moves its smallest eigenvalue.
-_SINGLE_PRECISION_COND = 1e6
 # Rounding drops entries below 1e-20, which matter beside scales that differ by more than this.
 _ROUNDED_SPREAD = 1e4
 # A test of the largest eigenvalue to a finer tolerance would be lost in that rounding.
@@ -69,7 +64,7 @@ LowEnd: TypeAlias = InverseLanczos | Descent
 
 
 class Pencil:
-    """The eigenvalues of diag(s) M diag(s) for any s, and solves with M.
+    """The eigenvalues of diag(s) M diag(s) for any s.
 
     They are those of the pencil (M, diag(s)⁻²). The largest comes from Lanczos. The smallest comes
     from the same run, from Lanczos on a factorised inverse, or from a preconditioned `Descent`.
@@ -277,68 +272,6 @@ class Pencil:
             inverse.advance(_FIRST_STEPS // 3)
             smallest = 1 / inverse.ritz_value(HIGH)
         return Spectrum(smallest, direct.ritz_value(HIGH), converged=False)
-
-    @property
-    def degree(self) -> int:
-        """That of the Chebyshev polynomial in `solve`, or 0 if it uses none."""
-        if self._unscaled is None or self._is_aided:
-            return 0
-        # This degree halves the error, which is enough because the caller iterates.
-        degree = int(np.ceil(0.8 * self._unscaled.cond**0.5)) + 1
-        # In fewer steps than that, CG has found the few small eigenvalues that there are.
-        return degree if degree <= self._steps else 0
-
-    def low_pass(self, block: Array) -> Array:
-        """The block with little left of the eigenvectors of M above thrice the lowest."""
-        assert self._unscaled is not None
-        low = min(3 * self._unscaled.smallest, self._unscaled.largest / 2)
-        image = self.operator.multiply(block)
-        rhs = mix_rows(1.0, image, out=self._for_chebyshev(image))
-        # A single column is mostly smooth already, where further ones are all noise.
-        change = self._chebyshev(rhs, low, min(2, block.shape[1]) * self.degree)
-        return mix_rows(1.0, block, -1.0, change, out=image)
-
-    def solve_accurately(self, rhs: Array, rtol: float) -> Array:
-        """inv(M) @ rhs from a factor, or else by CG to this tolerance."""
-        if self.inverse is not None:
-            return self.inverse.multiply(rhs)
-        aid = self.preconditioner or self.operator.approximate_inverse
-        return solve_columns(self.operator, rhs, aid, steps=10 * self.operator.size, rtol=rtol)
-
-    def _for_chebyshev(self, block: Array) -> Array:
-        """Room for a right-hand side: the block itself, unless single precision will do."""
-        assert self._unscaled is not None
-        if self.operator.has_single_precision and self._unscaled.cond < _SINGLE_PRECISION_COND:
-            return empty_block(block.shape, self.operator.single_dtype)
-        return block
-
-    def _chebyshev(self, rhs: Array, low: float, degree: int) -> Array:
-        assert self._unscaled is not None
-        return chebyshev(self.operator, rhs, low, 1.01 * self._unscaled.largest, degree)
-
-    def solve(self, rhs: Array, guess: Array) -> Array:
-        """inv(M) @ rhs from a factor, or else an improvement on the best multiple of `guess`."""
-        operator = self.operator
-        if self.inverse is not None:
-            return self.inverse.multiply(rhs)
-        assert self._unscaled is not None, "measure M first"
-        image = operator.multiply(guess)
-        multiple = operator.inner(guess, rhs) / operator.inner(guess, image)
-        spectrum, degree = self._unscaled, self.degree
-        room = self._for_chebyshev(image) if degree else image
-        image = mix_rows(-multiple, image, 1.0, rhs, out=room)
-        if degree:
-            # On a wider interval the polynomial would overshoot inv(M) so far that the caller's
-            # iteration, which has momentum, would diverge.
-            low = max(spectrum.smallest, spectrum.largest * (1.1 / degree) ** 2)
-            change = self._chebyshev(image, low, degree)
-        elif self.preconditioner is not None:
-            steps = max(_LEAST_PRECONDITIONED_STEPS, self._steps // _SOLVES_IN_A_CHECK)
-            change = solve_columns(operator, image, self.preconditioner, steps=steps)
-        else:
-            aid = operator.approximate_inverse
-            change = solve_columns(operator, image, aid, steps=self._steps // 2)
-        return mix_rows(multiple, guess, 1.0, change)
 
 
 def _is_blurred(spectrum: Spectrum, allowed: float) -> bool:

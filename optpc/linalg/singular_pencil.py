@@ -17,7 +17,7 @@ import numpy as np
 from optpc.linalg.arrays import Array
 from optpc.linalg.cg import Preconditioner
 from optpc.linalg.operators import Operator
-from optpc.linalg.pencil import Pencil
+from optpc.linalg.pencil_solves import SolvingPencil
 from optpc.linalg.recurrence import Recurrence
 from optpc.linalg.rows import mix_rows
 from optpc.linalg.subspace import Projection, Subspace
@@ -30,7 +30,7 @@ _MOST_STRAY, _NEGLIGIBLE_STRAY = 1e-8, 1e-13
 _FEWEST_FUSED, _MOST_FUSED = 8, 32
 
 
-class SingularPencil(Pencil):
+class SingularPencil(SolvingPencil):
     """A `Pencil` over the nonzero eigenvalues. It solves only for right-hand sides in the range,
     and its solutions have any part in the null space.
 

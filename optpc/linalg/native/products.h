@@ -29,14 +29,15 @@ INLINE VECTOR NAME(vector_times_i)(VECTOR x) {
 #endif
 }
 
-/* Row i times x, in four sums that hide the latency of the additions. */
-#define SUM_ROW_BY(column, x, stride)                                                               \
-    do {                                                                                            \
-        const REAL *values = a->values;                                                             \
-        int64_t p = a->starts[i], end = a->starts[i + 1];                                           \
-        for (; p + (4 / REALS - 1) < end; p += 4 / REALS)                                           \
-            EACH(k, 4) sums[k] += values[REALS * p + k] * (x)[column[p + k / REALS] * stride];      \
-        for (; p < end; p++) EACH(k, REALS) sums[k] += values[REALS * p + k] * (x)[column[p] * stride]; \
+/* Add row i of `a` times x to the caller's four `sums`, which hide the latency of the additions. */
+#define SUM_ROW_BY(column, x, stride)                                                          \
+    do {                                                                                       \
+        const REAL *values = a->values;                                                        \
+        int64_t p = a->starts[i], end = a->starts[i + 1];                                      \
+        for (; p + (4 / REALS - 1) < end; p += 4 / REALS)                                      \
+            EACH(k, 4) sums[k] += values[REALS * p + k] * (x)[column[p + k / REALS] * stride]; \
+        for (; p < end; p++)                                                                   \
+            EACH(k, REALS) sums[k] += values[REALS * p + k] * (x)[column[p] * stride];         \
     } while (0)
 #define SUM_ROW(x, stride)                                                     \
     if (SINGLE && a->offsets) SUM_ROW_BY(a->offsets, x + i * stride, stride); \
