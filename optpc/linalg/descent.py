@@ -2,10 +2,10 @@
 
 Conjugate gradients on the Rayleigh quotient bring it down to some θ (A. Perdon and G. Gambolati,
 Extreme eigenvalues of large sparse matrices by Rayleigh quotient and modified conjugate gradients,
-1986). A check then shows that no eigenvalue lies below t = θ (1 - margin). It is CG on M - t D,
+1986). A check then shows that no eigenvalue lies below t = θ / (1 + margin). It is CG on M - t D,
 with a Gaussian right-hand side g. While all curvatures are positive, CG can only enlarge the part
-of its residual along an eigenvector whose eigenvalue is not positive. So once the whole residual
-is shorter than the part of g along any one vector plausibly is, there is no such eigenvector.
+of its residual along an eigenvector whose eigenvalue is not positive. So once the whole residual is
+shorter than the part of g along any one vector plausibly is, there is no such eigenvector.
 
 As the check has its own random vector, the descent may start from anything.
 """

@@ -226,10 +226,12 @@ class Pencil:
         self, direct: Lanczos, descent: LowEnd | None, began: float, out_of_time: Deadline
     ) -> bool:
         operator = self.operator
+        if operator.approximate_inverse is not None:
+            return False
         # Without the steps that only a cluster of large eigenvalues made necessary.
         cond = Spectrum(direct.ritz_value(LOW), direct.ritz_value(HIGH)).cond
         steps = min(direct.steps, 1.5 * cond**0.5) + _GAIN * (descent.steps if descent else 0)
-        if operator.approximate_inverse is None and operator.factorization_pays(steps):
+        if operator.factorization_pays(steps):
             # A factorisation cannot be interrupted, so it starts only if there is time for it.
             # One that pays takes a few times as long as the steps so far.
             needed = 5 * (time.perf_counter() - began)

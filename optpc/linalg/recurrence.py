@@ -35,7 +35,7 @@ class Recurrence:
         else:
             mix_rows(np.sqrt(self.weights), start, out=self.current)
         self.other.fill(0)
-        self._fixed = self.weights, 1 / self.weights, np.empty(-(-len(start) // CHUNK))
+        self._reciprocals, self._sums = 1 / self.weights, np.empty(-(-len(start) // CHUNK))
         self.is_rounded = rounded
         self.norm = self.previous_norm = norm
         self.image: Array | None = None
@@ -47,7 +47,8 @@ class Recurrence:
 
     @property
     def for_kernel(self) -> tuple[object, ...]:
-        return self.current, self.other, *self._fixed, self.norm, self.previous_norm
+        vectors = self.current, self.other, self.weights, self._reciprocals, self._sums
+        return *vectors, self.norm, self.previous_norm
 
     def combine(self, alpha: float) -> float:
         """The step, from `image`. Returns this process's share of the square of the next norm."""
@@ -61,7 +62,7 @@ class Recurrence:
         other *= -self.norm / self.previous_norm
         other += scale_rows(self.gain * self.weights, image)
         other -= alpha / self.norm * self.current
-        return inner(other, scale_rows(self._fixed[1], other))
+        return inner(other, scale_rows(self._reciprocals, other))
 
     def turn(self, norms: list[float]) -> None:
         """End some steps, whose new vectors have these norms."""

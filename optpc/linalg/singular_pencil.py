@@ -115,14 +115,15 @@ class _Solvable(_Lifted):
 
     def _lifted_too(self, rough: Preconditioner | None) -> Preconditioner | None:
         """A stand-in for the inverse of M on its range, as one for that of the lifted M."""
+        if rough is None:
+            return None
         null, lift = self._null, self._lift
 
         def approximate_inverse(block: Array) -> Array:
-            assert rough is not None
             inside = null.combine(null.inner(block))
             return null.removed_from(rough(block - inside)) + inside / lift
 
-        return rough and approximate_inverse
+        return approximate_inverse
 
     def relaxations(
         self, block: Array, rhs: Array, other: Array, weights: Array, share: float

@@ -131,12 +131,10 @@ class SparseMatrix(StoredMatrix):
         return self._with_values(values)
 
     def is_plainly_hermitian(self) -> bool:
-        if not self.compiled:
-            return super().is_plainly_hermitian()
         limits, work = (4 * EPSILON, LARGEST_UNIT_ENTRY), np.empty(self.rows, np.int64)
-        return kernels.native.is_hermitian(self._double, *limits, work) or (
-            super().is_plainly_hermitian()
-        )
+        if self.compiled and kernels.native.is_hermitian(self._double, *limits, work):
+            return True
+        return super().is_plainly_hermitian()
 
     def shifted(self, shift: float | Array) -> StoredMatrix:
         diagonal = sp.diags_array(np.broadcast_to(shift, self.rows), format="csr")

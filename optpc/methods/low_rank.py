@@ -21,10 +21,10 @@ from math import inf
 import numpy as np
 
 from optpc.certificate import Certificate
-from optpc.linalg.arrays import LANES, Array, aligned_block, empty_block, uniform_noise
+from optpc.linalg.arrays import LANES, Array, aligned_block, uniform_noise
 from optpc.linalg.operators import sweep_momenta
 from optpc.linalg.rows import mix_rows, row_squares
-from optpc.methods.support.incumbent import Incumbent
+from optpc.methods.support.incumbent import Incumbent, with_equal_row_norms
 from optpc.methods.support.run import ROUNDING, STALLED, Candidate, Run
 from optpc.problem import OperatorProblem, Problem
 
@@ -168,8 +168,7 @@ class _Iteration:
 
 def _as_certificate(blocks: Certificate) -> Certificate:
     """The blocks in double precision and of equal width, with V cut to the row norms of U."""
-    low, high = blocks.low, empty_block(blocks.high.shape, blocks.low.dtype)
-    mix_rows(np.sqrt(row_squares(low) / row_squares(blocks.high)), blocks.high, out=high)
+    low, high = blocks.low, with_equal_row_norms(blocks).high
     if low.shape != high.shape:
         low = np.zeros_like(high)
         low[:, : blocks.low.shape[1]] = blocks.low

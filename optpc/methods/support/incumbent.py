@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from optpc.certificate import Certificate
-from optpc.linalg.arrays import Array, row_norms
+from optpc.linalg.arrays import Array, empty_block
 from optpc.linalg.pencil import Spectrum
+from optpc.linalg.rows import mix_rows, row_squares
 from optpc.methods.support.run import Candidate
 from optpc.problem import Problem
 
@@ -70,9 +71,11 @@ def with_equal_row_norms(certificate: Certificate) -> Certificate:
 
     The bound takes the least ratio of these norms, so otherwise one inexact row would spoil it.
     """
-    norms = row_norms(certificate.high)
-    ratios = row_norms(certificate.low) / np.where(norms > 0, norms, 1)
-    return Certificate(certificate.low, ratios[:, None] * certificate.high)
+    low, high = certificate.low, certificate.high
+    squares = row_squares(high)
+    ratios = np.sqrt(row_squares(low)) / np.sqrt(np.where(squares > 0, squares, 1))
+    in_double = empty_block(high.shape, np.result_type(high, float))
+    return Certificate(low, mix_rows(ratios, high, out=in_double))
 
 
 def rescaled(certificate: Certificate | None, col: Array) -> Certificate | None:

@@ -11,10 +11,6 @@ from optpc.spelling import option
 
 def refuse_misplaced(A: Matrix, options: Options) -> None:
     side, (m, n), is_stream = options.side, A.global_shape, isinstance(A, RowStream)
-    if not is_stream and all(
-        x is None for x in (options.diagonal, options.inverse, options.sample)
-    ):
-        return
     symmetric, right, left = (option("side", name) for name in ("symmetric", "right", "left"))
     scales_short_side = (side == "right" and m >= n) or (side == "left" and m <= n)
     if is_stream and side != "right":
